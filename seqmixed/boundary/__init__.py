@@ -1,0 +1,1 @@
+"""Spending functions, boundary shapes and integrals. Nothing here knows of data or formulas."""

@@ -1,0 +1,80 @@
+"""The error a user can mend, and the argument checks that raise it."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+
+class SeqmixedError(ValueError):
+    """A mistake in the data, the plan or an argument. The message names the cause and remedy."""
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, separated by commas, with a count of the rest."""
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def suggest(name: Any, known: Iterable[Any]) -> str:
+    """The end of a message about an unknown name: the nearest known one, then the choices."""
+    by_fold = {str(item).casefold(): str(item) for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), by_fold, n=1)
+    hint = f"Did you mean {by_fold[near[0]]!r}? " if near else ""
+    return f"{hint}The choices are {listing(map(repr, by_fold.values()), 20)}."
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise SeqmixedError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
+    return value
+
+
+def check_number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """Return ``value`` as a finite float between ``low`` and ``high`` (inclusive if ``closed``)."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        number = float(value)
+        if low <= number <= high if closed else low < number < high:
+            return number
+    limits = []
+    if low > -math.inf:
+        limits.append(f"{'at least' if closed else 'above'} {low:g}")
+    if high < math.inf:
+        limits.append(f"{'at most' if closed else 'below'} {high:g}")
+    wanted = f"a number {' and '.join(limits)}" if limits else "a finite number"
+    raise SeqmixedError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def check_numbers(
+    name: str, values: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
+) -> tuple[float, ...]:
+    """Return a non-empty list of numbers as a tuple, each checked as by `check_number`."""
+    if isinstance(values, str | bytes | dict) or not isinstance(values, Iterable):
+        raise SeqmixedError(f"{name} must be a list of numbers, not {values!r}.")
+    checked = tuple(check_number(f"Each of {name}", v, low, high, closed=closed) for v in values)
+    if not checked:
+        raise SeqmixedError(f"{name} is empty. Give at least one number.")
+    return checked
+
+
+def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """Return ``value`` as a whole number from ``low`` to ``high``."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        whole = int(value) if isinstance(value, numbers.Integral) else round(float(value))
+        if whole == value and whole >= low and (high is None or whole <= high):
+            return whole
+    wanted = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+    raise SeqmixedError(f"{name} must be a whole number {wanted}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is true or false."""
+    if type(value).__name__ not in ("bool", "bool_"):
+        raise SeqmixedError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)

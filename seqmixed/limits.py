@@ -1,0 +1,12 @@
+"""Sizes past which input is refused at once, set well above those of real trials."""
+
+ARMS = 20
+CONTRASTS = 50
+LOOKS = 100
+DESIGN_COLUMNS = 500
+RANDOM_COLUMNS = 8
+FORMULA_CHARACTERS = 2_000
+VISITS = 500
+SUBJECTS = 1_000_000
+DATA_FILE_BYTES = 2 * 1024**3
+PLAN_FILE_BYTES = 1024**2

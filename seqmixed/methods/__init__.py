@@ -1,0 +1,1 @@
+"""Tests with a statistic of their own: fully sequential, adaptive and delayed-response."""

@@ -1,0 +1,1 @@
+"""Plans, contrasts, decision rules, live trials and their records."""

@@ -1,0 +1,1 @@
+"""Scenarios, power, sample size and simulation."""

@@ -1,0 +1,116 @@
+"""The style that every result shares: a table, a summary in words, and a plot."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+Array = npt.NDArray[Any]
+Table = pd.DataFrame
+Block = str | pd.DataFrame
+
+
+def format_cell(value: Any) -> str:
+    """A table cell as people read it: four significant digits, and a dash for no value."""
+    if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, float | np.floating):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+    return str(value)
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun: "1 row", "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _text_table(table: Table) -> str:
+    columns = []
+    for name in table.columns:
+        cells = [str(name), *map(format_cell, table[name])]
+        width = max(map(len, cells))
+        align = str.rjust if pd.api.types.is_numeric_dtype(table[name]) else str.ljust
+        columns.append([align(cell, width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def _paragraph(text: str) -> str:
+    return "\n".join(
+        textwrap.fill(line, 100, break_on_hyphens=False, break_long_words=False)
+        for line in text.splitlines()
+    )
+
+
+class Summary(str):
+    """Text that also shows as paragraphs and tables in a notebook."""
+
+    blocks: tuple[Block, ...]
+
+    def __new__(cls, blocks: Sequence[Block]) -> "Summary":
+        kept = tuple(block for block in blocks if len(block))
+        parts = (_paragraph(b) if isinstance(b, str) else _text_table(b) for b in kept)
+        summary = super().__new__(cls, "\n\n".join(parts))
+        summary.blocks = kept
+        return summary
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Summary, (self.blocks,)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return "\n".join(
+            "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
+            if isinstance(block, str)
+            else block.astype(object).map(format_cell).to_html(index=False, border=0)
+            for block in self.blocks
+        )
+
+
+class Result:
+    """Base of all results. Subclasses are declared ``@dataclass(frozen=True, repr=False)``."""
+
+    def table(self) -> Table:
+        """The unrounded numbers, as a labelled data frame."""
+        raise NotImplementedError
+
+    def _blocks(self) -> list[Block]:
+        """The paragraphs and tables of the summary, in order."""
+        raise NotImplementedError
+
+    def summary(self) -> Summary:
+        """What was done and what came of it, in words and rounded tables."""
+        return Summary(self._blocks())
+
+    def plot(self, kind: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the result on matplotlib axes (new ones by default) and return them.
+
+        ``kind`` chooses among the plots of a result that has several.
+        """
+        from seqmixed.report.plots import plot
+
+        return plot(self, kind, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def simulated_mean(values: npt.ArrayLike) -> tuple[float, float]:
+    """The mean of one value per simulated trial, and its Monte Carlo standard error."""
+    sample = np.asarray(values, dtype=float)
+    return float(sample.mean()), float(sample.std() / math.sqrt(sample.size))
+
+
+def simulated_table(measures: Mapping[str, tuple[float, float]]) -> Table:
+    """The table of every simulation: a row per measure, with its value and Monte Carlo error."""
+    rows = [(name, *pair) for name, pair in measures.items()]
+    return pd.DataFrame(rows, columns=["measure", "value", "mc_error"])
