@@ -136,8 +136,10 @@ def boundaries(
         lower = -upper if sides == 2 and not rank else lower
     elif t[-1] >= 1 or final:
         lower[-1] = upper[-1]
-    test = f"Chi-square boundaries on {count(rank, 'degree')} of freedom" if rank else (
-        f"{'One' if sides == 1 else 'Two'}-sided boundaries for {count(tests, 'contrast')}"
+    test = (
+        f"Chi-square boundaries on {count(rank, 'degree')} of freedom"
+        if rank
+        else (f"{'One' if sides == 1 else 'Two'}-sided boundaries for {count(tests, 'contrast')}")
     )
     words = f"{test} at alpha {alpha:g}, by {method}{', with Bonferroni' * bonferroni}"
     words += f"; {rule}." if rule else "."

@@ -88,7 +88,11 @@ class Futility:
 
 def as_futility(futility: Any) -> Futility | None:
     """Accept a `Futility`, or a plain list as its fixed bounds."""
-    return futility if futility is None or isinstance(futility, Futility) else Futility(bounds=futility)
+    return (
+        futility
+        if futility is None or isinstance(futility, Futility)
+        else Futility(bounds=futility)
+    )
 
 
 def final_mean(z: Array, fraction: Array, drift: Array | None) -> Array:

@@ -113,7 +113,9 @@ class Law:
                 chosen = trials[rows]
                 bounds = np.column_stack([upper[chosen], search.value[rows]])
                 found = self._exit(chosen, bounds, lower, points)
-                search.update(np.log(np.maximum(found, 1e-320) / (level - spent)[chosen]), tolerance)
+                search.update(
+                    np.log(np.maximum(found, 1e-320) / (level - spent)[chosen]), tolerance
+                )
         boundary[trials] = search.value
         return boundary
 

@@ -1,0 +1,134 @@
+"""Read a patsy formula without evaluating it: its terms, and the columns they name."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+from patsy.parse_formula import parse_formula
+
+from seqmixed import limits
+from seqmixed.errors import SeqmixedError
+
+SPLINES = ("bs", "cr", "cc")
+CODINGS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+
+
+def quote(column: str) -> str:
+    """A column name as a formula writes it."""
+    try:
+        node = ast.parse(column, mode="eval").body if column.isidentifier() else None
+    except SyntaxError:
+        node = None
+    return column if isinstance(node, ast.Name) and node.id == column else f"Q({column!r})"
+
+
+def called(node: ast.AST) -> str:
+    """The dotted name of the function that ``node`` calls, or an empty string."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+def column_of(node: ast.AST) -> str | None:
+    """The column that ``node`` is, if it is a bare name or ``Q("name")``."""
+    if isinstance(node, ast.Name):
+        return node.id
+    if isinstance(node, ast.Call) and called(node) == "Q" and len(node.args) == 1:
+        name = getattr(node.args[0], "value", None)
+        return name if isinstance(name, str) and not node.keywords else None
+    return None
+
+
+def _columns(node: ast.AST) -> Iterator[str]:
+    """Names that hold data, as opposed to functions and their options."""
+    name = column_of(node)
+    if name is not None:
+        yield name
+        return
+    children: list[Any] = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call):
+        children = node.args[:1] if called(node) in ("C", *SPLINES) else [*node.args]
+        if isinstance(node.func, ast.Attribute):
+            children.append(node.func.value)
+    for child in children:
+        yield from _columns(child)
+
+
+@dataclass(frozen=True)
+class Side:
+    """The terms on one side of a tilde, each as the Python code of its factors."""
+
+    terms: tuple[tuple[str, ...], ...]
+
+    def trees(self) -> list[ast.expr]:
+        """The syntax tree of each distinct factor."""
+        codes = dict.fromkeys(code for term in self.terms for code in term)
+        return [ast.parse(code, mode="eval").body for code in codes]
+
+    def names(self) -> list[str]:
+        """The names that may be columns, in order of appearance."""
+        return list(dict.fromkeys(name for tree in self.trees() for name in _columns(tree)))
+
+    def calls(self, *functions: str) -> list[ast.Call]:
+        """Every call of one of these functions."""
+        nodes = (node for tree in self.trees() for node in ast.walk(tree))
+        return [n for n in nodes if isinstance(n, ast.Call) and called(n) in functions]
+
+    def categorical(self) -> set[str]:
+        """The columns that are wrapped in ``C()``."""
+        return {name for call in self.calls("C") for name in _columns(call)}
+
+    def termlist(self) -> list[patsy.Term]:
+        """The terms as patsy's objects, which do not pickle."""
+        return [patsy.Term([patsy.EvalFactor(code) for code in term]) for term in self.terms]
+
+
+def parse(argument: str, text: Any) -> tuple[Side, Side]:
+    """The left and right sides of a formula. Backticks quote a column name."""
+    if not isinstance(text, str) or not text.strip():
+        raise SeqmixedError(f"{argument} must be a patsy formula as text, not {text!r}.")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise SeqmixedError(
+            f"{argument} has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}."
+        )
+    quoted = re.sub(r"`([^`]+)`", lambda match: quote(match[1]), text)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            _count_terms(parse_formula(quoted))
+            described = patsy.ModelDesc.from_formula(quoted)
+            left, right = (
+                Side(tuple(tuple(factor.code for factor in term.factors) for term in terms))
+                for terms in (described.lhs_termlist, described.rhs_termlist)
+            )
+            left.names(), right.names()
+    except SeqmixedError:
+        raise
+    except Exception as error:  # patsy lets its tokenizer's own errors and assertions through
+        reason = getattr(error, "message", None) or getattr(error, "msg", "invalid syntax")
+        raise SeqmixedError(
+            f"Cannot read {argument} {text!r}: {reason}. Write it like 'weight ~ arm * day', "
+            "with backticks around a column name that has spaces: `body weight`."
+        ) from None
+    return left, right
+
+
+def _count_terms(node: Any) -> int:
+    """A bound on the number of terms, found before patsy multiplies them all out."""
+    sizes = [_count_terms(argument) for argument in node.args]
+    size = max(sum(sizes), 1)
+    if node.type in ("*", ":"):
+        size = math.prod(sizes) + (size if node.type == "*" else 0)
+    elif node.type == "**":
+        power = getattr(node.args[1].token, "extra", "")
+        highest = min(int(power), sizes[0]) if str(power).isdigit() else 1
+        size = sum(math.comb(sizes[0], k) for k in range(1, highest + 1))
+    if size > limits.DESIGN_COLUMNS:
+        raise SeqmixedError(
+            f"The formula expands to more than {limits.DESIGN_COLUMNS} terms, which is the limit. "
+            "Leave out the higher interactions."
+        )
+    return size
