@@ -16,7 +16,16 @@ _HOMES = {
     "Plan": "monitor.plan",
     "Trial": "monitor.trial",
     "replay": "monitor.replay",
+    "Allocation": "monitor.allocation",
+    "Scenario": "planning.scenario",
+    "design": "planning.design",
+    "sample_size": "planning.sample_size",
+    "simulate": "planning.simulate",
+    "compare": "planning.simulate",
     "read_table": "files.tables",
+    "write_table": "files.writing",
+    "read_plan": "files.plans",
+    "read_scenario": "files.plans",
 }
 __all__ = [*_HOMES, "datasets", "formulas"]
 

@@ -1,0 +1,181 @@
+"""Make the next look of a trial. Nothing here changes the looks before it."""
+
+import datetime
+import platform
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from seqmixed import __version__
+from seqmixed.errors import SeqmixedError, listing
+from seqmixed.model.fit import Fit
+from seqmixed.monitor.levels import check_can_spend
+from seqmixed.monitor.look import Look, plain, remember, resume
+from seqmixed.monitor.observe import Observation, WholeDesign, observe
+from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.rules import NEVER, Monitor
+from seqmixed.monitor.tabulate import tabulate
+from seqmixed.result import Table
+
+_SMALL = 60  # degrees of freedom below which estimated information can raise the error
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions of the software behind a result."""
+    packages = ("numpy", "scipy", "pandas", "statsmodels", "patsy")
+    own = {"seqmixed": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in packages}
+
+
+def next_look(
+    plan: Plan,
+    earlier: Sequence[Look],
+    data: Any,
+    options: dict[str, Any],
+    whole: WholeDesign | None = None,
+    again: Look | None = None,
+) -> tuple[Look, Fit | None]:
+    """The look that follows ``earlier``. ``options`` are the checked arguments of `Trial.look`.
+
+    ``whole`` is a replay's design, and ``again`` a look that is being made once more. Without
+    either, the data of an earlier look are refused.
+    """
+    check_can_spend(plan)
+    seen = observe(plan, earlier, data, whole)
+    family, notes = seen.family, list(seen.notes)
+    evidence = replace(
+        seen.evidence, at=_moment(plan, seen, options), fraction=options.get("fraction")
+    )
+    same = [look for look in earlier if look.fingerprint == seen.fingerprint]
+    closing = options.get("final") and earlier and earlier[-1] in same
+    if same and not (whole or again or closing):
+        raise SeqmixedError(
+            f"These are the same data as at look {same[-1].number}. Use the new export; to end "
+            "the trial on the last look's data, flag the look as final."
+        )
+    if same:
+        evidence = replace(evidence, fraction=earlier[-1].fraction)
+    if again and again.memory["planned"] and evidence.planned is None:  # it was part of a replay
+        evidence = replace(evidence, planned=np.array([again.memory["planned"]]))
+    monitor = resume(plan, family.arms, earlier)
+    known = set(monitor.thresholds.solved)
+    notes += _reopen_and_close(monitor, options)
+    tested = family.select(options["test"]) if "test" in options else True
+    step = monitor.step(evidence, bool(options.get("final")), tested)
+    table = tabulate(monitor, step, earlier[-1].results if earlier else None)
+    fraction, final, ended = float(table["fraction"][0]), bool(step.final[0]), bool(step.ended[0])
+    if earlier and not final and fraction <= earlier[-1].fraction:
+        notes.append("This look adds nothing to the fraction, so it spends nothing.")
+    look = Look(
+        number=len(earlier) + 1,
+        fraction=fraction,
+        final=final,
+        ended=ended,
+        verdict=_verdict(monitor, table, ended),
+        arms=family.arms,
+        effects=evidence.estimates.effects[0],
+        cov=evidence.estimates.cov[0],
+        subjects=tuple(evidence.subjects[0].tolist()),
+        rows=tuple(evidence.rows[0].tolist()),
+        dropped=seen.fit.dropped if seen.fit else 0,
+        components=_components(seen.fit),
+        notes=(*notes, *_cautions(monitor, seen, table, final)),
+        options=options,
+        fingerprint=seen.fingerprint,
+        versions=dict(versions()),
+        made=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        results=table,
+        entry=seen.entry,
+        memory=remember(monitor, known, step.information)
+        | {"planned": None if evidence.planned is None else plain(evidence.planned[0])},
+    )
+    return look, seen.fit
+
+
+def _moment(plan: Plan, seen: Observation, options: dict[str, Any]) -> Any:
+    """The look's calendar time: as stated, or else the last time in the data."""
+    if "at" in options or plan.timing != "calendar" or plan.total is None or "fraction" in options:
+        return options.get("at")
+    if seen.fit is None or seen.fit.model.time is None or isinstance(plan.total, str):
+        raise SeqmixedError("With calendar timing, give the look's date or time as at.")
+    return float(seen.fit.data[seen.fit.model.time].max())
+
+
+def _reopen_and_close(monitor: Monitor, options: dict[str, Any]) -> list[str]:
+    family, notes = monitor.family, []
+    if "overrule" in options:
+        chosen, rule = family.select(options["overrule"]), monitor.plan.futility
+        if rule is None or rule.binding or (monitor.standing.futile_at[0, chosen] == NEVER).any():
+            raise SeqmixedError("overrule takes contrasts that a non-binding rule found futile.")
+        monitor.overrule(chosen)
+        notes.append(f"Futility was overruled for {listing(np.array(family.names)[chosen], 20)}.")
+    if "close" in options:
+        chosen = family.select_arms(options["close"])
+        monitor.withdraw(chosen[None])
+        arms = np.array(family.arms)[chosen]
+        notes.append(f"Closed before this look: {listing(arms, 20)}. That releases no alpha.")
+    return notes
+
+
+def _components(fit: Fit | None) -> dict[str, Any]:
+    if fit is None:
+        return {}
+    scale, cov_re = np.asarray(fit.scale), fit.cov_re.to_numpy()
+    return plain({"llf": fit.llf, "scale": scale, "cov_re": cov_re, "singular": fit.singular})
+
+
+def _cautions(monitor: Monitor, seen: Observation, table: Table, final: bool) -> list[str]:
+    plan, notes = monitor.plan, []
+    df = seen.evidence.estimates.standard_errors(monitor.family.weights)[1].min()
+    if plan.timing == "information" and isinstance(plan.total, float) and df < _SMALL and not final:
+        notes.append(
+            f"Warning: information is estimated on only {df:.0f} degrees of freedom. Against a "
+            "plain number as total, a low variance estimate both raises the statistic and spends "
+            "more alpha, which inflates the error. A planned design as total avoids that."
+        )
+    now = table[monitor.standing.rejected_at[0] == monitor.look]
+    null = -plan.sign * plan.margin
+    if len(holding := now["contrast"][(now["lower"] <= null) & (null <= now["upper"])]):
+        notes.append(
+            f"The interval of {listing(holding, 20)} holds {null + 0:g} although it is rejected: "
+            "intervals use the whole family's boundary, and the test did not need to."
+        )
+    restarted = (
+        plan.procedure == "conditional" and (monitor.standing.rejected_at < monitor.look).any()
+    )
+    if restarted or (plan.statistic == "increment" and monitor.look):
+        notes.append("The statistics rest on the new data alone; estimates and intervals on all.")
+    return notes
+
+
+def _verdict(monitor: Monitor, table: Table, ended: bool) -> str:
+    plan, standing, number = monitor.plan, monitor.standing, monitor.look + 1
+    parts = []
+    for h in np.argsort(standing.rejected_at[0], kind="stable"):
+        row, look = table.iloc[h], standing.rejected_at[0, h] + 1
+        when = f" at look {look}" * bool(look != number)
+        if monitor.family.omnibus and look <= number:
+            parts.append("the hypothesis that all arms are equal is rejected")
+        elif look <= number:
+            finding = "above zero" if row["statistic"] > 0 else "below zero"
+            finding = "non-inferior" if plan.margin else finding
+            parts.append(f"{row['contrast']} is rejected{when or f' ({finding})'}")
+    phrases = {"futile": "futile", "not rejected": "not rejected", "continue": "still open"}
+    for decision, phrase in phrases.items():
+        names = table["contrast"][table["decision"] == decision]
+        if len(names) == len(table) and decision != "futile":
+            parts.append("nothing is rejected")
+        elif len(names):
+            parts.append(f"{listing(names, 8)} {'is' if len(names) == 1 else 'are'} {phrase}")
+    closed = np.array(monitor.family.arms)[~monitor.open_arms[0]]
+    if ended:
+        action = f"The trial {'ends' if table['fraction'][0] >= 1 else 'stops'} at look {number}"
+    else:
+        action = f"The trial continues after look {number}"
+        action += f", without {listing(closed, 8)}" * bool(len(closed))
+    return f"{action}: {'; '.join(parts)}."

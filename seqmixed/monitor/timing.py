@@ -1,0 +1,107 @@
+"""How far a trial has come: the fraction at a look, by each of the four timings."""
+
+import datetime
+import numbers
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from seqmixed.errors import SeqmixedError, check_number
+from seqmixed.model.kenward_roger import variances
+from seqmixed.model.planned import by_arm
+from seqmixed.monitor.contrasts import Family
+from seqmixed.result import Array
+
+if TYPE_CHECKING:
+    from seqmixed.monitor.evidence import Evidence
+    from seqmixed.monitor.plan import Plan
+
+
+def check_moment(name: str, value: Any) -> float | str:
+    """A point in calendar time: a number, or a date, which is kept as ISO text."""
+    if isinstance(value, numbers.Real):
+        return check_number(name, value)
+    iso = isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value)
+    if iso or isinstance(value, datetime.date | np.datetime64):
+        try:
+            moment = pd.Timestamp(value).tz_localize(None)
+            return moment.isoformat().removesuffix("T00:00:00")
+        except (ValueError, AttributeError):
+            pass
+    raise SeqmixedError(f"{name} must be a number or a date such as '2026-03-31', not {value!r}.")
+
+
+def _days(moment: float | str) -> float:
+    if isinstance(moment, str):
+        return (
+            datetime.datetime.fromisoformat(moment[:26]) - datetime.datetime.min
+        ).total_seconds() / 86400
+    return moment
+
+
+def calendar_fraction(plan: "Plan", at: float | str) -> float:
+    """The share of the planned calendar time that has passed by ``at``."""
+    if isinstance(at, str) != isinstance(plan.total, str):
+        kind = "date" if isinstance(plan.total, str) else "number"
+        raise SeqmixedError(
+            f"The plan's calendar ends at {plan.total}; give the look's {kind} as at."
+        )
+    start = _days(plan.start or 0.0)
+    if not (start < _days(plan.total) and start <= _days(at)):
+        raise SeqmixedError(
+            f"Calendar time starts at {plan.start or 0}, so the look ({at}) and the total "
+            f"({plan.total}) must come after that."
+        )
+    return (_days(at) - start) / (_days(plan.total) - start)
+
+
+def planned_counts(plan: "Plan", arms: tuple[str, ...]) -> Array:
+    """Each arm's planned rows or subjects; its plain share if the plan counts neither."""
+    if (design := plan.design) is not None:
+        due = design.due_in_full(arms)
+        return design.observations(arms, due) if plan.timing == "observations" else due.sum(axis=1)
+    shares = by_arm("shares", plan.shares or 1.0, arms)
+    counted = plan.timing in ("observations", "subjects") and plan.total is not None
+    return shares / shares.sum() * (plan.total if counted else 1)
+
+
+def fraction_reached(
+    plan: "Plan", family: Family, evidence: "Evidence", open_arms: Array, open_contrasts: Array
+) -> Array | None:
+    """The count so far over the planned total, both without what has closed; None if unplanned."""
+    if plan.timing == "information" and (plan.total or evidence.planned is not None):
+        now = 1 / variances(family.weights, evidence.estimates.cov)
+        end = plan.total
+        if evidence.planned is not None and not isinstance(end, float):
+            end = 1 / variances(family.weights, evidence.planned)
+        counted = np.ones(now.shape) if family.omnibus else open_contrasts
+        return (now * counted).sum(axis=1) / (end * counted).sum(axis=1)
+    if plan.total is None:
+        return None
+    if plan.timing == "calendar":
+        return np.array([calendar_fraction(plan, evidence.at)])
+    counts = evidence.rows if plan.timing == "observations" else evidence.subjects
+    return (counts * open_arms).sum(axis=1) / (open_arms @ planned_counts(plan, family.arms))
+
+
+def information_fraction(
+    plan: "Plan", family: Family, evidence: "Evidence", fraction: Array
+) -> Array | None:
+    """Each contrast's share of its final information, or None if the plan does not tell it."""
+    if evidence.planned is not None:
+        now = variances(family.weights, evidence.estimates.cov)
+        return variances(family.weights, evidence.planned) / now
+    if plan.timing == "information" or plan.model is None or plan.model.time is None:
+        return np.repeat(fraction[:, None], len(family.weights), axis=1)
+    return None
+
+
+def unknown_information(purpose: str) -> SeqmixedError:
+    """The error for a plan that does not tell how much information is still to come."""
+    return SeqmixedError(
+        f"{purpose} needs the information still to come, and slopes do not gain it in step with "
+        "rows or time. Give total as a design, such as {'subjects': 50, 'visits': [0, 1, 2]}, "
+        "or use timing='information'."
+    )

@@ -1,0 +1,101 @@
+"""Plans and decisions in words."""
+
+from typing import TYPE_CHECKING
+
+from seqmixed.errors import listing
+from seqmixed.monitor.contrasts import KINDS, Family
+
+if TYPE_CHECKING:
+    from seqmixed.monitor.plan import Plan
+
+TIMINGS = {
+    "observations": "observations",
+    "information": "information",
+    "subjects": "subjects",
+    "calendar": "calendar time",
+}
+PROCEDURES = {
+    "stepdown": "After a rejection the other contrasts go on, with the boundaries they would "
+    "have had alone (step-down).",
+    "stop": "The trial stops at the first rejection.",
+    "conditional": "After a rejection the other contrasts are tested on each arm's new data "
+    "alone, at the level that is left (conditional).",
+    "recycle": "After a rejection its share of the spent level returns to the other contrasts "
+    "(recycle).",
+    "directional": "The trial stops when an arm is superior; inferior arms are dropped and the "
+    "others go on (directional).",
+    "bonferroni": "Each contrast is tested alone at an equal part of the level (Bonferroni).",
+}
+INFERENCES = {
+    "kenward-roger": "Standard errors and degrees of freedom are Kenward and Roger's.",
+    "normal": "The statistics are treated as normal, with known variances.",
+    "multivariate-t": "The statistics are treated as multivariate t, with the smallest "
+    "Kenward-Roger degrees of freedom.",
+}
+
+
+def describe_plan(plan: "Plan", family: Family | None) -> str:
+    """The plan as a paragraph. The family is known once the arms are."""
+    sentences = [
+        f"Plan: compare {plan.model.estimand()} under {plan.model.describe()}."
+        if plan.model
+        else "Plan: compare estimates made elsewhere.",
+        _hypotheses(plan, family),
+        f"Boundaries follow {plan.form or plan.spending_function()}"
+        f"{', calibrated to alpha' * plan.calibrate}{_timing(plan)}.",
+        _procedure(plan) if family is None or len(family.names) > 1 else "",
+        "Each look tests its own increment alone." * (plan.statistic == "increment"),
+        INFERENCES[plan.inference] if plan.model or plan.inference == "normal" else "",
+        _futility(plan),
+        f"New cohorts follow {plan.allocation}." if plan.allocation else "",
+    ]
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def _hypotheses(plan: "Plan", family: Family | None) -> str:
+    if plan.contrasts == "omnibus":
+        return f"Test {KINDS['omnibus']}, at alpha {plan.alpha:g}."
+    what = KINDS[plan.contrasts] if isinstance(plan.contrasts, str) else listing(plan.contrasts, 8)
+    if plan.contrasts == "control":
+        what = f"each arm against {plan.control}"
+    if family is not None and len(family.names) == 1:
+        what = family.names[0]
+    level = f"{'one' if plan.sides == 1 else 'two'}-sided at family-wise alpha {plan.alpha:g}"
+    direction = f"; {plan.better or 'higher'} is better" if plan.sides == 1 or plan.better else ""
+    margin = f", with a non-inferiority margin of {plan.margin:g}" if plan.margin else ""
+    subsets = " The contrasts to test at each look are fixed in advance." * bool(plan.subsets)
+    return f"Test {what}, {level}{direction}{margin}.{subsets}"
+
+
+def _timing(plan: "Plan") -> str:
+    planned = ""
+    if plan.fractions:
+        planned = ", with looks planned at " + listing((f"{t:.3g}" for t in plan.fractions), 10)
+    if plan.total is None and (plan.fractions or plan.model is None):
+        return planned
+    total = f"{plan.total:g}" if isinstance(plan.total, float) else plan.total
+    if (design := plan.design) is not None:
+        sizes = design.subjects.values() if isinstance(design.subjects, dict) else [design.subjects]
+        total = f"{'/'.join(f'{size:g}' for size in sizes)} subjects an arm"
+        total += f" with {len(design.visits)} visits" * (len(design.visits) > 1)
+    start = "" if plan.start is None else f" from {plan.start}"
+    end = "" if total is None else f"{start} up to {total}"
+    return f"{planned}, timed by {TIMINGS[plan.timing]}{end}"
+
+
+def _procedure(plan: "Plan") -> str:
+    if plan.contrasts == "omnibus":
+        return ""
+    if plan.later_levels:
+        return (
+            "After a rejection the other contrasts are tested given the statistics so far, at the "
+            f"levels {listing(plan.later_levels, 20)} (Cerutti's conditional form: weak control "
+            "of the error only)."
+        )
+    return PROCEDURES[plan.procedure]
+
+
+def _futility(plan: "Plan") -> str:
+    if plan.form is not None and plan.form.family == "scprt":
+        return "Its lower boundary is a binding futility bound."
+    return f"The plan has {plan.futility}." if plan.futility else "There is no futility rule."
