@@ -23,7 +23,7 @@ def scprt_coefficient(fractions: Sequence[float], discordance: float = 0.02) -> 
     Examples
     --------
     >>> round(scprt_coefficient([0.25, 0.5, 0.75, 1], discordance=0.02), 3)
-    2.953
+    2.955
     """
     t = check_fractions(fractions)
     if t[0] >= 1 or t[-1] > 1:

@@ -49,8 +49,7 @@ def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> Fin
             "An omnibus test has no single estimate. Its p-value is in trial.table(), and the "
             "arms' effects are in trial.looks[-1].effects."
         )
-    consecutive = plan.form is not None and plan.form.family == "consecutive"
-    if len(monitor.family.names) == 1 and plan.statistic == "cumulative" and not consecutive:
+    if len(monitor.family.names) == 1 and plan.statistic == "cumulative" and plan.run == 1:
         table, words = _stage_wise(monitor, looks)
     else:
         table, words = _bootstrap(monitor, looks)

@@ -238,6 +238,17 @@ class Plan:
         return self.form is not None and self.form.recalibrated
 
     @property
+    def run(self) -> int:
+        """The number of significant looks in a row that a rejection needs."""
+        form = self.form
+        return int(form.parameter) if form is not None and form.family == "consecutive" else 1
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether its boundaries give repeated confidence intervals."""
+        return self.contrasts != "omnibus" and self.run == 1
+
+    @property
     def design(self) -> PlannedDesign | None:
         """The total, if it is a planned design."""
         return PlannedDesign(**self.total) if isinstance(self.total, Mapping) else None

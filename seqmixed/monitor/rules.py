@@ -25,7 +25,7 @@ from seqmixed.monitor.evidence import (
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.thresholds import Stage, Thresholds
 from seqmixed.monitor.timing import fraction_reached, information_fraction, unknown_information
-from seqmixed.monitor.tracks import Track, combination, flatten
+from seqmixed.monitor.tracks import Track, combination, flatten, null_effects
 from seqmixed.result import Array
 
 NEVER = 10**6  # in place of a look at which something has not happened
@@ -277,11 +277,11 @@ class Monitor:
         return comparisons
 
     def _in_a_row(self, rows: Array, crossed: Array) -> Array:
-        form, streak = self.plan.form, self.standing.streak
-        if form is None or form.family != "consecutive":
+        run, streak = self.plan.run, self.standing.streak
+        if run == 1:
             return crossed
         streak[rows] = np.where(crossed[:, 0], streak[rows] + 1, 0)
-        return streak[rows, None] >= form.parameter
+        return streak[rows, None] >= run
 
     def _on_track(
         self, track: Track, rows: Array, evidence: Evidence, found: Statistics
@@ -291,8 +291,7 @@ class Monitor:
             return found.statistic[rows], found.z[rows]
         plan, family, joint = self.plan, self.family, pick(evidence.joint, rows)
         weights = combination(track, family, joint, self.look, tuple(range(len(family.names))))
-        # The arm effects at which every contrast lies on the margin.
-        null = np.linalg.pinv(family.weights) @ np.full(len(family.names), -plan.sign * plan.margin)
+        null = null_effects(plan, family)
         value = (weights @ (evidence.effects[rows] - null).reshape(len(rows), -1, 1))[..., 0]
         inflation = pick(found.se, rows) ** 2 / variances(family.weights, joint[:, -1, :, -1])
         variance = variances(weights, flatten(joint)) * inflation

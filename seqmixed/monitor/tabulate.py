@@ -45,7 +45,7 @@ def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
     futility = np.broadcast_to(step.futility_bound[0], size)
     judged = tested & np.isfinite(futility) & (monitor.standing.rejected_at[0] == NEVER)
     half = np.full(size, np.nan)
-    if not family.omnibus and not _consecutive(monitor):
+    if plan.has_intervals:
         half = t_of_z(monitor.interval_boundary()[0], df) * found.se[0]
     values = (
         *(monitor.look + 1, stage.fraction[0], family.names, found.estimate[0], found.se[0], df),
@@ -66,15 +66,11 @@ def _decisions(monitor: Monitor, ended: bool) -> Array:
     return np.select(list(cases.values()), list(cases), "continue").astype(object)
 
 
-def _consecutive(monitor: Monitor) -> bool:
-    return monitor.plan.form is not None and monitor.plan.form.family == "consecutive"
-
-
 def _p_values(monitor: Monitor, tried: Comparison, contrast: int) -> tuple[float, float, float]:
     """The level spent, then Cerutti's (1998) p-values 2.4.2 and 2.4.3."""
     thresholds, track, z = monitor.thresholds, tried.track, float(tried.z[0, contrast])
     level = thresholds.on_plan_scale(track, thresholds.level(track, track.look))
-    if _consecutive(monitor):
+    if monitor.plan.run > 1:
         adjusted = marginal = _consecutive_p_value(monitor, track, z)
     else:
         alone = track._replace(members=((contrast,),) * len(track.members))
@@ -90,8 +86,7 @@ def _p_values(monitor: Monitor, tried: Comparison, contrast: int) -> tuple[float
 def _consecutive_p_value(monitor: Monitor, track: Track, z: float) -> float:
     """The probability of a completed run by now, if this look needed ``z``."""
     thresholds, first = monitor.thresholds, np.zeros(1, int)
-    assert monitor.plan.form is not None
-    run = int(monitor.plan.form.parameter)
+    run = monitor.plan.run
     if monitor.standing.streak[0] < run:  # without a completed run there is no evidence
         return 1.0
     used = [thresholds.boundary(track.until(look), first)[0] for look in range(track.look)]

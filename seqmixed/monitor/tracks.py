@@ -6,6 +6,7 @@ import numpy as np
 
 from seqmixed.boundary.integral import correlation_of
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.plan import Plan
 from seqmixed.result import Array
 
 Members = tuple[int, ...]
@@ -83,6 +84,11 @@ def combination(track: Track, family: Family, joint: Array, look: int, contrasts
         left = np.abs(own - slope @ given).max(axis=2) > 1e-8 * np.abs(own).max(axis=1)
         weights *= left[..., None, None]
     return weights.reshape(*weights.shape[:2], looks * own.shape[1])
+
+
+def null_effects(plan: Plan, family: Family) -> Array:
+    """Arm effects at which every contrast lies on the plan's margin."""
+    return np.linalg.pinv(family.weights) @ np.full(len(family.weights), -plan.sign * plan.margin)
 
 
 def flatten(joint: Array) -> Array:

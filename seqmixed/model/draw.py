@@ -1,0 +1,49 @@
+"""Draw subjects' random parts and attendance, for a batch of trials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqmixed.result import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Everything random about each subject, whichever arm the subject joins.
+
+    The axes are trials, then visits or covariates where there are any, then subjects.
+    ``persistence`` is uniform: a subject is still there while it is below the arm's retention.
+    """
+
+    curves: Array
+    errors: Array
+    persistence: Array
+    attends: Array
+    covariates: Array
+
+    def take(self, trials: Array) -> "Draws":
+        """The draws of some of the trials."""
+        return Draws(*(part[trials] for part in vars(self).values()))
+
+
+def draw(
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    visits: Array,
+    cov_re: Array,
+    missed: float,
+    covariates: int,
+) -> Draws:
+    """Draw ``shape``, trials by subjects. ``cov_re`` is that of the level and the slope."""
+    trials, subjects = shape
+    values, vectors = np.linalg.eigh(cov_re)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    lines = np.column_stack([np.ones(len(visits)), visits]) @ root
+    curves = lines @ rng.standard_normal((trials, 2, subjects))
+    errors = rng.standard_normal(curves.shape)
+    attends = rng.random(curves.shape) >= missed if missed else np.ones((trials, 1, 1), bool)
+    attends[:, 0] = True
+    persistence = rng.random((trials, 1, subjects))
+    return Draws(
+        curves, errors, persistence, attends, rng.standard_normal((trials, covariates, subjects))
+    )

@@ -1,0 +1,102 @@
+"""What is measured on simulated trials, kept as running sums so that memory does not grow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from seqmixed.monitor.rules import NEVER
+from seqmixed.planning.batch import Batch
+from seqmixed.planning.layout import Layout
+from seqmixed.result import Array
+
+INFERIOR = "subjects on the inferior arm"
+_SQUARE, _GAP = "square", "gap"  # only there to derive other measures
+
+
+def true_nulls(layout: Layout) -> Array:
+    """Which of the tested hypotheses hold in the scenario."""
+    plan, effects = layout.plan, layout.cohort.effects
+    truth, tiny = layout.family.weights @ effects, 1e-12 * (np.abs(effects).max() + plan.margin)
+    null = np.abs(truth) <= tiny if plan.sides == 2 else plan.sign * truth + plan.margin <= tiny
+    return null.all(keepdims=True) if layout.family.omnibus else null
+
+
+def _by_trial(layout: Layout, batch: Batch) -> dict[str, Array]:
+    plan, family, outcomes = layout.plan, layout.family, batch.outcomes
+    rejected, null = outcomes.rejected_at < NEVER, true_nulls(layout)
+    truth = family.weights @ layout.cohort.effects
+    values = {
+        "power": rejected.any(axis=1),
+        "family-wise error": (rejected & null).any(axis=1),
+    }
+
+    def each(prefix: str, columns: Array) -> None:
+        values.update({f"{prefix} {name}": columns[:, h] for h, name in enumerate(family.names)})
+
+    if len(family.names) > 1:
+        values["reject all"] = rejected.all(axis=1)
+        each("reject", rejected)
+    if plan.sides == 2 and not family.omnibus:
+        values["wrong sign"] = (rejected & ~null & (outcomes.statistic * truth < 0)).any(axis=1)
+    if plan.futility or (plan.recalibrated and plan.run == 1):
+        each("futile", outcomes.futile_at < NEVER)
+    values |= {f"stop at look {k + 1}": outcomes.stop == k for k in range(len(layout.dates))}
+    values["subjects"], values["observations"] = batch.subjects.sum(axis=1), batch.rows.sum(axis=1)
+    values["share of observations"] = values["observations"] / layout.counts(-1)[0].sum()
+    if not family.omnibus:
+        each("bias", outcomes.estimate - truth)
+    if plan.has_intervals:
+        values["coverage"] = batch.covered
+    if layout.model.mixed:
+        values["any singular fit"] = batch.singular > 0
+    benefit = plan.sign * layout.cohort.effects
+    if plan.allocation and np.ptp(benefit):
+        worst, best = batch.subjects[:, benefit.argmin()], batch.subjects[:, benefit.argmax()]
+        values |= {INFERIOR: worst, _SQUARE: worst**2, _GAP: best - worst}
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """The number of trials that could be fitted, and their measures' sums and cross-products."""
+
+    names: tuple[str, ...]
+    trials: int
+    total: Array
+    products: Array
+
+    @classmethod
+    def of(cls, layout: Layout, batch: Batch) -> "Sums":
+        """Over the trials of a batch whose fits all succeeded."""
+        values = _by_trial(layout, batch)
+        matrix = np.column_stack(list(values.values())).astype(float)[batch.outcomes.stop < NEVER]
+        return cls(
+            tuple(values), len(matrix), matrix.sum(axis=0), np.einsum("ti,tj->ij", matrix, matrix)
+        )
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.names,
+            self.trials + other.trials,
+            self.total + other.total,
+            self.products + other.products,
+        )
+
+    def measures(self) -> dict[str, tuple[float, float]]:
+        """Each mean with its Monte Carlo error; derived measures by the delta method."""
+        means = self.total / self.trials
+        cov = (self.products / self.trials - np.outer(means, means)) / self.trials
+        mean = dict(zip(self.names, means.tolist(), strict=True))
+
+        def with_error(value: float, slopes: dict[str, float]) -> tuple[float, float]:
+            gradient = np.array([slopes.get(name, 0.0) for name in self.names])
+            return value, float(np.sqrt(max(gradient @ cov @ gradient, 0)))
+
+        found = {n: with_error(v, {n: 1}) for n, v in mean.items() if n not in (_SQUARE, _GAP)}
+        if INFERIOR in mean:
+            sd = max(mean[_SQUARE] - mean[INFERIOR] ** 2, 0) ** 0.5
+            slopes = {_SQUARE: 0.5 / sd, INFERIOR: -mean[INFERIOR] / sd} if sd > 1e-4 else {}
+            found[f"sd of {INFERIOR}"] = with_error(sd, slopes)
+            ratio, size = mean[_GAP] / mean["subjects"], mean["subjects"]
+            found["criterion RD"] = with_error(ratio, {_GAP: 1 / size, "subjects": -ratio / size})
+        return found

@@ -1,0 +1,231 @@
+"""Power and stopping probabilities by integration, at the scenario's variances."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+
+from seqmixed.boundary.integral import Law
+from seqmixed.boundary.recursion import RadialPassage, exit_probabilities
+from seqmixed.boundary.tails import f_of_z, t_of_z, z_of_tail
+from seqmixed.errors import SeqmixedError
+from seqmixed.model.kenward_roger import Estimates, variances
+from seqmixed.model.sample import nested_covariance
+from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.evidence import Evidence, statistics
+from seqmixed.monitor.paths import draw_paths, follow
+from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.rules import NEVER, Monitor, Standing
+from seqmixed.monitor.tracks import Track, correlation, null_effects
+from seqmixed.planning.layout import Layout
+from seqmixed.result import Array
+
+_PATHS = 2**15
+
+
+class Chances(NamedTuple):
+    """Probabilities: of a first rejection and of stopping, by look; of rejecting each contrast
+    and all of them; and of each arm's data ending at each look (arms by looks)."""
+
+    first: Array
+    stop: Array
+    each: Array
+    every: float
+    ending: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A design's looks while nothing is rejected. Boundaries are normal deviates, by look."""
+
+    plan: Plan
+    family: Family
+    effects: Array
+    joint: Array
+    df: Array
+    fractions: Array
+    levels: Array
+    upper: Array
+    lower: Array
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Course":
+        """Take the rules through the expected data of each look, up to the final one."""
+        family, truth = layout.family, layout.true_components()
+        if layout.plan.allocation and layout.plan.allocation.rule != "pairwise":
+            raise SeqmixedError("Adaptive allocation has no integral. Use simulate for this plan.")
+        plan = layout.plan.replace(inference="normal")
+        monitor, null = Monitor(plan, family, 1, exact=True), null_effects(plan, family)[None]
+        planned = layout.projection().covariance(truth, layout.to_z)
+        start, covariances, rows = monitor.standing, [], []
+        for look, at in enumerate(layout.looks):
+            estimates = layout.projection(look).estimates(truth, layout.to_z)
+            covariances.append(estimates.cov[0])
+            joint = nested_covariance(np.array([covariances]))
+            known = layout.model.known_variance is not None
+            df = np.inf if known else statistics(layout.plan, family, estimates).df.min()
+            counts = (part[None] for part in layout.counts(look))
+            effects = np.tile(null, (1, look + 1, 1))
+            evidence = Evidence(
+                Estimates.exact(null, estimates.cov), effects, joint, *counts, planned, float(at)
+            )
+            monitor.standing = Standing(*(part.copy() for part in start))
+            step = monitor.step(evidence, look == len(layout.looks) - 1)
+            stage = monitor.thresholds.stages[-1]
+            upper = max((tried.boundary[0] for tried in step.comparisons), default=np.inf)
+            rows.append((df, stage.fraction[0], stage.level[0], upper, step.futility_bound.max()))
+            if step.final[0]:
+                break
+        return cls(plan, family, layout.cohort.effects, joint, *np.array(rows).T)
+
+    @property
+    def variances(self) -> Array:
+        """Of each contrast (columns) at each look."""
+        return variances(self.family.weights, np.einsum("kakb->kab", self.joint[0]))
+
+    @property
+    def simple(self) -> bool:
+        """Whether a trial stops at its first crossing of `upper` or `lower`."""
+        return self.plan.statistic == "cumulative" and self.plan.run == 1
+
+    def shifts(self, size: float = 1.0, effect: float = 1.0) -> Array:
+        """Looks by arms: the effects' distance from the null that, at this course's covariance,
+        gives the statistics of a design with ``size`` times the subjects and ``effect`` times the
+        effects.
+
+        Estimating the variances costs power. The distance is shrunk until a normal test has the
+        power of each look's noncentral t or F test.
+        """
+        null = null_effects(self.plan, self.family)
+        shift = (effect * self.effects - null) * np.sqrt(size)
+        arms = len(self.family.arms)
+        df = np.maximum((self.df + arms) * size - arms, 1)
+        if self.family.omnibus:
+            factor = _f_shrinkage(self._noncentrality(shift), self.upper[-1], arms - 1, df[-1])
+            return np.tile(shift * factor, (len(df), 1))
+        means = (np.abs(self.family.weights @ shift) / np.sqrt(self.variances)).max(axis=1)
+        return np.outer(list(map(_t_shrinkage, means, self.upper, df)), shift)
+
+    def _noncentrality(self, shift: Array) -> float:
+        weights = self.family.weights
+        values = weights @ shift
+        return float(
+            values @ np.linalg.pinv(weights @ self.joint[0, -1, :, -1] @ weights.T, 1e-10) @ values
+        )
+
+    def chi_square_power(self) -> float:
+        """Of the fixed-sample chi-square test of all contrasts, with known variances."""
+        rank = np.linalg.matrix_rank(self.family.weights)
+        noncentrality = self._noncentrality(self.effects - null_effects(self.plan, self.family))
+        return float(
+            stats.ncx2.sf(stats.chi2.isf(self.plan.alpha, rank), rank, max(noncentrality, 1e-12))
+        )
+
+    def _means(self, shifts: Array) -> Array:
+        sign = self.plan.sign if self.plan.sides == 1 or self.plan.better else 1
+        return sign * shifts @ self.family.weights.T / np.sqrt(self.variances)
+
+    def _exits(self, shifts: Array) -> tuple[Array, Array, Array]:
+        """One contrast: rejections upwards and downwards, and stops for futility, by look."""
+        information, means = 1 / self.variances[:, 0], self._means(shifts)[:, 0]
+        opposite = -self.upper if self.plan.sides == 2 else np.full(len(means), -np.inf)
+        floor = np.maximum(self.lower, opposite)
+        below, above = exit_probabilities(information, floor, self.upper, means)
+        if np.array_equal(floor, opposite):
+            return above, below, 0 * below
+        downward = np.zeros(len(means))
+        for k in range(len(means) * (self.plan.sides == 2)):
+            lower = np.append(floor[:k], opposite[k])
+            downward[k] = exit_probabilities(
+                information[: k + 1], lower, self.upper[: k + 1], means[: k + 1]
+            )[0][k]
+        return above, downward, below - downward
+
+    def first_rejection(self, shifts: Array) -> Array | None:
+        """By look, where an exact integral gives it."""
+        family, looks = self.family, len(self.upper)
+        if family.omnibus:
+            return self._radial_exits(shifts[-1])
+        if self.simple and len(family.names) == 1:
+            return np.add(*self._exits(shifts)[:2])
+        if (
+            not self.simple
+            or self.plan.futility
+            or self.plan.subsets
+            or self.plan.procedure == "bonferroni"
+        ):
+            return None
+        members = [tuple(range(len(family.names)))] * looks
+        matrix = correlation(Track(tuple(members)), family, self.joint, members)
+        law = Law(matrix, np.repeat(np.arange(looks), len(family.names)), self.plan.sides)
+        return law.exits(self.upper[None], mean=self._means(shifts).ravel())[0]
+
+    def _radial_exits(self, shift: Array) -> Array:
+        looks = len(self.upper)
+        matrix = correlation(Track(((0,),) * looks), self.family, self.joint, [])
+        information, noncentrality = matrix[0, -1] ** 2, self._noncentrality(shift)
+        passage, left = RadialPassage(len(self.family.weights)), [1.0]
+        for amount, upper in zip(information, self.upper, strict=True):
+            passage.move(amount)
+            passage.restrict(-np.inf, upper)
+            left.append(min(passage.survival(noncentrality * amount), left[-1]))
+        return -np.diff(left)
+
+    def power(self, goal: str, size: float = 1.0, effect: float = 1.0) -> float:
+        """Of rejecting ``"any"``, ``"all"`` or a named contrast. One contrast's rejections count
+        only in the direction of its effect."""
+        shifts = self.shifts(size, effect)
+        if self.simple and len(self.family.names) == 1 and not self.family.omnibus:
+            downward = self.plan.sides == 2 and self._means(shifts)[-1, 0] < 0
+            return float(self._exits(shifts)[int(downward)].sum())
+        if goal == "any" and (first := self.first_rejection(shifts)) is not None:
+            return float(first.sum())
+        chances = self.chances(shifts)
+        if goal in ("any", "all"):
+            return float(chances.first.sum() if goal == "any" else chances.every)
+        return float(chances.each[self.family.names.index(goal)])
+
+    def chances(self, shifts: Array) -> Chances:
+        """Exact for one hypothesis; for several, from Sobol paths through the decision rules."""
+        first, arms, looks = self.first_rejection(shifts), len(self.family.arms), len(self.upper)
+        if first is not None and len(self.family.names) == 1:
+            stop = first.copy() if self.family.omnibus else first + self._exits(shifts)[2]
+            stop[-1] = max(1 - stop[:-1].sum(), 0)
+            return Chances(
+                first, stop, first.sum(keepdims=True), first.sum(), np.tile(stop, (arms, 1))
+            )
+        paths = draw_paths(null_effects(self.plan, self.family) + shifts, self.joint, _PATHS)
+        outcomes = follow(self.plan, self.family, paths, self.joint, self.fractions.tolist())
+        rejected = outcomes.rejected_at < NEVER
+
+        def by_look(at: Array) -> Array:
+            return (at[..., None] == np.arange(looks)).mean(axis=0)
+
+        first = by_look(outcomes.rejected_at.min(axis=1)) if first is None else first
+        ending = by_look(np.minimum(outcomes.arm_closed_after, outcomes.stop[:, None]))
+        each, every = np.minimum(rejected.mean(axis=0), first.sum()), rejected.all(axis=1).mean()
+        return Chances(first, by_look(outcomes.stop), each, min(every, first.sum()), ending)
+
+
+def _t_shrinkage(mean: float, boundary: float, df: float) -> float:
+    if np.isinf(df) or np.isinf(boundary):
+        return 1.0
+    critical = float(t_of_z(boundary, df))
+    approximate = 1 / np.sqrt(1 + critical**2 / (2 * df))
+    if mean < 1e-3 or abs(mean * approximate - boundary) > 5:  # where scipy's tails are unsure
+        return float(approximate)
+    return float((boundary - z_of_tail(stats.nct.sf(critical, df, mean))) / mean)
+
+
+def _f_shrinkage(noncentrality: float, boundary: float, rank: int, df: float) -> float:
+    if np.isinf(df) or np.isinf(boundary) or not 1e-3 < noncentrality < 1e3:
+        return 1.0
+    power = stats.ncf.sf(f_of_z(boundary, rank, df), rank, df, noncentrality)
+    critical = rank * f_of_z(boundary, rank, np.inf)
+
+    def gap(factor: float) -> float:
+        return stats.ncx2.sf(critical, rank, factor**2 * noncentrality) - power
+
+    return brentq(gap, 1e-3, 1) if gap(1e-3) < 0 < gap(1) else 1.0

@@ -1,0 +1,267 @@
+"""Operating characteristics by patient-level simulation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from seqmixed.errors import SeqmixedError, check_count, check_flag
+from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.wording import describe_plan
+from seqmixed.planning.batch import Batch, Simulator
+from seqmixed.planning.layout import Layout
+from seqmixed.planning.measures import Sums
+from seqmixed.planning.scenario import Scenario
+from seqmixed.result import Block, Result, Table, count, simulated_table
+
+_ROWS = 400_000  # rows of data in one batch of trials
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs. The batches depend on nothing else, so neither does the result."""
+
+    plan: Plan
+    scenario: Scenario
+    looks: tuple[float, ...]
+    trials: int
+    seed: int
+    known_variances: bool
+    keep: int | None
+
+    def simulator(self) -> Simulator:
+        """Built where it is used, because patsy's objects do not pickle."""
+        layout = Layout(self.plan, self.scenario, self.looks)
+        return Simulator(layout, self.known_variances, self.keep)
+
+    def batch(self, simulator: Simulator, number: int) -> Batch:
+        """The trials of one batch."""
+        size = batch_size(simulator)
+        seed = np.random.SeedSequence(self.seed, spawn_key=(number,))
+        return simulator.run(seed, min(size, self.trials - number * size))
+
+    def sums(self, batches: range) -> list[Sums]:
+        """The sums of each of these batches."""
+        simulator = self.simulator()
+        return [Sums.of(simulator.layout, self.batch(simulator, number)) for number in batches]
+
+
+def batch_size(simulator: Simulator) -> int:
+    """Trials in a batch."""
+    return int(np.clip(_ROWS // simulator.layout.cohort.date.size, 1, 1000))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation(Result):
+    """What `simulate` returns. The table has every measure with its Monte Carlo error.
+
+    Attributes
+    ----------
+    measures
+        ``{name: (value, Monte Carlo error)}``, over the trials whose fits all succeeded.
+    trials, failed
+        The trials run, and those among them in which a fit failed.
+    plan, scenario, looks, seed
+        What was run. The plan has its total filled in.
+    """
+
+    measures: dict[str, tuple[float, float]]
+    trials: int
+    failed: int
+    plan: Plan
+    scenario: Scenario
+    looks: tuple[float, ...]
+    seed: int
+    _job: Job = field(kw_only=True)
+
+    @property
+    def power(self) -> float:
+        """The share of trials with any rejection."""
+        return self.measures["power"][0]
+
+    @property
+    def family_wise_error(self) -> float:
+        """The share of trials that rejected a true hypothesis."""
+        return self.measures["family-wise error"][0]
+
+    def table(self) -> Table:
+        return simulated_table(self.measures)
+
+    def data(self, trial: int) -> pd.DataFrame:
+        """The rows of one of the trials, numbered from 0, to `replay` with ``by="date"``."""
+        simulator = self._job.simulator()
+        number, row = divmod(check_count("trial", trial, 0, self.trials - 1), batch_size(simulator))
+        return simulator.frame(self._job.batch(simulator, number), row)
+
+    def _blocks(self) -> list[Block]:
+        job, looks = self._job, ", ".join(f"{look:g}" for look in self.looks)
+        run = f"{count(self.trials, 'simulated trial')} with seed {self.seed} and looks at {looks}"
+        run += ", with known variances" if job.known_variances else ", refitted at every look"
+        run += (
+            f", keeping the best {count(job.keep, 'treatment')} after look 1." if job.keep else "."
+        )
+        failures = f"A fit failed in {count(self.failed, 'trial')}" + ", left out below." * bool(
+            self.failed
+        )
+        plan = describe_plan(self.plan, self.plan.family(self.plan.arms or self.scenario.arms))
+        closing = failures if self.failed else "No fit failed."
+        return [plan, str(self.scenario).replace("\n", " "), f"{run} {closing}", self.table()]
+
+
+def simulate(
+    plan: Plan,
+    scenario: Scenario,
+    looks: Sequence[float],
+    trials: int = 10_000,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    *,
+    known_variances: bool = False,
+    allocation: Any = None,
+    keep: int | None = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Draw patient-level data, refit by REML at every look, and decide as a `Trial` does.
+
+    A closed arm's subjects are no longer measured. Dropout and missed visits are unrelated to
+    the outcomes.
+
+    Parameters
+    ----------
+    plan, scenario
+        A plan without a ``total`` takes it from the scenario at the last look.
+    looks
+        Calendar times; the last is final. Without repeated measures or ``entry``, shares of the
+        subjects, or subjects per arm.
+    trials, seed
+        One seed gives one result, on any number of workers.
+    n_jobs
+        Workers, through joblib; -1 for all. Inside ``joblib.parallel_config(backend="dask")``
+        they are a cluster's.
+    known_variances
+        Use the scenario's variances instead of estimating them.
+    allocation
+        An allocation rule, in place of the plan's.
+    keep
+        After the first look, close all but this many of the best treatments.
+    progress
+        Show a progress bar. By default it appears on long runs, in a terminal or notebook.
+
+    Examples
+    --------
+    >>> from seqmixed import Model
+    >>> plan = Plan(Model("y ~ arm", arm="arm"), control="a")
+    >>> scenario = Scenario(means={"a": 0, "b": 1}, subjects=22)
+    >>> round(simulate(plan, scenario, looks=[0.5, 1], seed=1).power, 1)
+    0.9
+    """
+    if allocation is not None and isinstance(plan, Plan):
+        plan = plan.replace(allocation=allocation)
+    layout = Layout(plan, scenario, looks)
+    if keep is not None and layout.family.treated is None:
+        raise SeqmixedError("keep selects among treatments that are each compared with a control.")
+    if plan.allocation and scenario.repeated and not (layout.cohort.entry >= layout.looks[0]).any():
+        raise SeqmixedError(
+            "Nobody enters after the first look, so the allocation rule has nothing to split. "
+            "Give the scenario an entry, such as {0: 20, 2: 50, 5: 50}."
+        )
+    job = Job(
+        layout.plan,
+        scenario,
+        tuple(layout.looks.tolist()),
+        check_count("trials", trials),
+        _fresh_seed() if seed is None else check_count("seed", seed, 0),
+        check_flag("known_variances", known_variances),
+        None if keep is None else check_count("keep", keep),
+    )
+    if check_count("n_jobs", n_jobs, -1024) == 0:
+        raise SeqmixedError("n_jobs cannot be 0. Give the number of workers, or -1 for all.")
+    sums = _run(
+        job, batch_size(Simulator(layout, job.known_variances, keep)), int(n_jobs), progress
+    )
+    if not sums.trials:
+        raise SeqmixedError("Every trial had a fit that failed. Add subjects, or look later.")
+    failed = job.trials - sums.trials
+    return Simulation(
+        sums.measures(), job.trials, failed, job.plan, scenario, job.looks, job.seed, _job=job
+    )
+
+
+def _fresh_seed() -> int:
+    return int(np.random.SeedSequence().generate_state(1)[0])
+
+
+def _run(job: Job, size: int, n_jobs: int, progress: bool | None) -> Sums:
+    batches = range(-(-job.trials // size))
+    step = int(np.clip(len(batches) // (4 * joblib.effective_n_jobs(n_jobs)), 1, 4))
+    tasks = (joblib.delayed(job.sums)(batches[first : first + step]) for first in batches[::step])
+    hidden = None if progress is None else not progress
+    total, left = None, job.trials
+    with tqdm(
+        total=left, unit="trial", delay=0 if progress else 2, disable=hidden, leave=False
+    ) as bar:
+        for parts in joblib.Parallel(n_jobs, return_as="generator")(tasks):
+            for part in parts:  # always added in the same order
+                total = part if total is None else total + part
+                bar.update(min(size, left))
+                left -= size
+    assert total is not None
+    return total
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Result):
+    """What `compare` returns. ``simulations`` maps (plan name, scenario name) to a `Simulation`."""
+
+    simulations: dict[tuple[str, str], Simulation]
+
+    def table(self) -> Table:
+        """A row for each plan and scenario. Each measure is followed by its Monte Carlo error."""
+        rows = []
+        for (plan, scenario), run in self.simulations.items():
+            row: dict[str, Any] = {"plan": plan, "scenario": scenario, "failed": run.failed}
+            for name, (value, error) in run.measures.items():
+                row |= {name: value, f"{name} (mc_error)": error}
+            rows.append(row)
+        return Table(rows)
+
+    def _blocks(self) -> list[Block]:
+        first, table = next(iter(self.simulations.values())), self.table()
+        shown = ["plan", "scenario", "power", "power (mc_error)", "family-wise error"]
+        words = f"{count(first.trials, 'simulated trial')} each, all with seed {first.seed}."
+        return [words, table[[*shown, "subjects", "observations", "failed"]]]
+
+
+def compare(
+    plans: Plan | Mapping[str, Plan],
+    scenarios: Scenario | Mapping[str, Scenario],
+    looks: Sequence[float],
+    trials: int = 10_000,
+    seed: int | None = None,
+    **options: Any,
+) -> Comparison:
+    """Simulate every plan under every scenario, on the same random numbers.
+
+    ``plans`` and ``scenarios`` are each one, a list, or ``{name: ...}``. Other arguments go to
+    `simulate`.
+    """
+    seed = _fresh_seed() if seed is None else seed
+    runs = {
+        (plan_name, name): simulate(plan, scenario, looks, trials, seed, **options)
+        for plan_name, plan in _named("plan", plans).items()
+        for name, scenario in _named("scenario", scenarios).items()
+    }
+    if not runs:
+        raise SeqmixedError("compare needs at least one plan and one scenario.")
+    return Comparison(runs)
+
+
+def _named(noun: str, items: Any) -> dict[str, Any]:
+    if isinstance(items, Mapping):
+        return {str(name): item for name, item in items.items()}
+    listed = items if isinstance(items, list | tuple) else [items]
+    return {f"{noun} {number}": item for number, item in enumerate(listed, 1)}
