@@ -36,6 +36,8 @@ def convert(cells: Cells, options: Options, usual_decimal: str | None) -> Any:
 
 def _check_errors(cells: Cells, options: Options) -> None:
     """Among numbers the model reports an error cell, but it would take one for a label."""
+    if "#" not in "".join(cells.values):
+        return
     if UNCALCULATED in cells.values:
         place = cells.cite(cells.values.index(UNCALCULATED)).partition(" ")[2]
         raise SeqmixedError(

@@ -95,7 +95,8 @@ def _rows(lines: Iterable[str], delimiter: str, file: Path) -> Iterator[Row]:
     except csv.Error as error:
         raise SeqmixedError(
             f"Line {line} of {file} has a stray quotation mark or an overlong field ({error}). "
-            'Remove the mark, or put the whole value in quotes and double the marks in it ("").'
+            'Remove the mark, or put the whole value in quotes and double the marks in it (""). '
+            f"If the fields are not separated by {delimiter!r}, give delimiter= (--delimiter)."
         ) from None
 
 

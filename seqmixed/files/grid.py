@@ -20,7 +20,7 @@ from seqmixed.result import Array, count
 Columns = list[tuple[str, Any]]
 
 _SAMPLE = 200
-_BATCH = 2_000
+_BATCH = 200  # larger batches keep the garbage collector busy
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def read_grid(rows: Iterable[Row], source: Source, options: Options) -> Columns:
 
 def _not_blank(rows: Iterable[Row], blank: list[int]) -> Iterator[Row]:
     for row in rows:
-        if any(map(str.strip, row[1])):
+        if "".join(row[1]).strip():
             yield row
         else:
             blank.append(row[0])
@@ -88,7 +88,7 @@ def _has_row_names(names: list[str], sample: list[Row]) -> bool:
     return (
         2 * len(longer) > len(sample)
         and len({cells[0] for cells in longer if cells[0].isdigit()}) == len(longer)
-        and any(cells[-1].strip() for cells in longer)
+        and all(cells[-1].strip() for cells in longer)
     )
 
 

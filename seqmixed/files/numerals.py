@@ -57,24 +57,22 @@ def read_numbers(cells: Cells, options: Options, usual: str | None) -> Array | N
     if not cells.mostly([is_number(value.lstrip("<>=≤≥ ")) for value in cells.values]):
         return None
     mark = _decimal_mark(cells, options.decimal, usual)
-    found = [_WRITTEN[mark].fullmatch(value) for value in cells.values]
-    grouped = next((i for i, match in enumerate(found) if match and match[1]), None)
-    if grouped is not None:
-        options.notes.append(
-            f"Column {cells.name!r} was read with thousands separators, as in "
-            f"{cells.cite(grouped)}."
-        )
-    elif mark == "," and any(match and "," in match[0] for match in found):
-        options.notes.append(f"Column {cells.name!r} was read with decimal commas.")
     # Respelled even if the column stays text, so that the model objects only to true text.
-    plain = [
-        value.translate(_PLAIN[mark]) if match else value
-        for value, match in zip(cells.values, found, strict=True)
-    ]
-    if None in found:
-        options.notes.append(
-            f"Column {cells.name!r} stays text because of {cells.cite(found.index(None))}."
-        )
+    plain, text, grouped = [], [], []
+    for index, value in enumerate(cells.values):
+        found = _WRITTEN[mark].fullmatch(value)
+        plain.append(value.translate(_PLAIN[mark]) if found else value)
+        if not found:
+            text.append(index)
+        elif found[1]:
+            grouped.append(index)
+    start = f"Column {cells.name!r}"
+    if grouped:
+        options.notes.append(f"{start} has thousands separators, as in {cells.cite(grouped[0])}.")
+    if mark == "," and "," in "".join(cells.values):
+        options.notes.append(f"{start} was read with decimal commas.")
+    if text:
+        options.notes.append(f"{start} stays text because of {cells.cite(text[0])}.")
         return cells.text(plain)
     return _unless_ids(cells, plain, np.array(list(map(float, plain))), options.notes)
 

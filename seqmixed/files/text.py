@@ -21,6 +21,7 @@ _MARKS = {
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _DECODED = re.compile("[^\x00-\x7f\udc80-\udcff]")
 _CONTROL = re.compile("[\x00-\x08]")
+_SUSPECT = re.compile("[\x00-\x08\udc80-\udcff]")
 # Western languages scatter their accents; whole words of such bytes are another script.
 _OTHER_SCRIPT = re.compile("[\udc80-\udc9f\udca1-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
 _REMEDY = (
@@ -95,6 +96,8 @@ def find_encoding(file: Path, encoding: str | None, notes: list[str]) -> str:
     stated = marked or given or _unmarked_utf16(start)
     name = stated or "utf-8"
     try:
+        if not _first(file, name, _SUSPECT):
+            return name
         control = _first(file, name, _CONTROL)
         undecoded = _first(file, name, _UNDECODED)
     except UnicodeError:
@@ -104,8 +107,6 @@ def find_encoding(file: Path, encoding: str | None, notes: list[str]) -> str:
             f"{file} is not plain text: it has binary characters on {control}. Remove them, or "
             "export the file again as text."
         )
-    if not undecoded:
-        return name
     if stated or _first(file, name, _OTHER_SCRIPT):
         tried = name.removesuffix("-sig") if stated else "UTF-8 or Windows-1252"
         raise SeqmixedError(f"{file} is not {tried} text: see {undecoded}. {_REMEDY}")

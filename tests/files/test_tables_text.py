@@ -85,6 +85,7 @@ def test_code_pages(saved):
         ('a,b\n1,"x\ny"\n2,3,4\n5,6\n', {}, "Line 4 .* 3 fields"),
         ('a,b\n1,"x\n2,y\n', {}, "Line 2 .* stray quotation"),
         ('a,b\n1,x\n2,"\n3,y\n4,"\n', {}, "Line 3 .* runs on to line 5"),
+        ("id\ty\n1\t4\t\n2\t5\till\n", {}, "Line 3 .* 3 fields"),
         ("a,b,b\n1,2,3\n", {}, "2 columns named 'b'"),
         ("id,y\n#REF!,1\n", {"text": "id"}, "spreadsheet error '#REF!' on line 2"),
         ("a\n1\n", {"sheet": "x"}, "not a workbook"),
