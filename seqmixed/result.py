@@ -114,3 +114,16 @@ def simulated_table(measures: Mapping[str, tuple[float, float]]) -> Table:
     """The table of every simulation: a row per measure, with its value and Monte Carlo error."""
     rows = [(name, *pair) for name, pair in measures.items()]
     return pd.DataFrame(rows, columns=["measure", "value", "mc_error"])
+
+
+def plain(value: Any) -> Any:
+    """Nested data as strict JSON holds it: NaN is null, and infinities are text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(part) for part in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    return value

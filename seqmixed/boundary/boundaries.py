@@ -259,6 +259,8 @@ def _from_shape(
     binding = lower[None] if shape.family == "scprt" or (rule and rule.binding) else None
     if shape.family == "scprt":
         lower[:], upper = scprt_boundaries(t, shape.parameter, alpha, calibrate)
+        if np.isinf(upper[-1]):
+            raise SeqmixedError("No SCPRT with this discordance has level alpha. Lower it.")
     else:
         upper = shape_boundaries(shape, law, t, alpha, binding, calibrate)
     levels = np.cumsum(law.exits(upper[None], binding)[0])

@@ -17,7 +17,8 @@ from seqmixed.boundary.tails import FARTHEST, t_of_z
 from seqmixed.result import Array
 
 _DEPENDENT = 1e-10  # a conditional variance below this is zero
-_BLOCK = 2**16  # trials times points held at once, to stay in the cache
+_BLOCK = 2**15  # trials times points held at once, to stay in the cache
+_C1, _C3, _C5 = 0.7977141, 0.03680408, -0.0003171259  # least squares fit for `_rough_cdf`
 
 
 @lru_cache(maxsize=8)
@@ -66,7 +67,13 @@ class Event:
             self.kind = kind.ravel()
 
     def probability(
-        self, trials: Array, low: Array, high: Array, points: int, scales: "Scales | None"
+        self,
+        trials: Array,
+        low: Array,
+        high: Array,
+        points: int,
+        scales: "Scales | None",
+        rough: bool,
     ) -> Array:
         """For the chosen trials, given their limits on every variable as normal deviates."""
         low, high = low[:, self.order], high[:, self.order]
@@ -79,8 +86,8 @@ class Event:
             scale = weight = None
             if scales is not None:
                 limits, scale, weight = scales.tilted(trials[rows], limits, points)
-            inside = _inside(self.factor[trials[rows]], anchors, limits, points, scale)
-            result[rows] *= np.average(inside, axis=1, weights=weight)
+            inside = _inside(self.factor[trials[rows]], anchors, limits, points, scale, rough)
+            result[rows] *= inside.mean(axis=1) if weight is None else np.average(inside, 1, weight)
         return result
 
     def _blocks(self, trials: Array, points: int) -> Iterator[tuple[Array, Array]]:
@@ -112,33 +119,55 @@ class Scales:
         return limits, scale, np.exp(special.log_ndtr(-first * scale) + tilt * scale**2 / 2)
 
 
+def _rough_cdf(x: Array) -> Array:
+    """The normal distribution function to 2e-5, from vector instructions alone."""
+    x = np.minimum(np.maximum(x, -7), 7)
+    square = x * x
+    return 0.5 + 0.5 * np.tanh(x * (_C1 + square * (_C3 + square * _C5)))
+
+
+def _rough_quantile(level: Array) -> Array:
+    """The inverse of `_rough_cdf`: a guess and one Newton step."""
+    y = np.arctanh((2 * level - 1) * (1 - 2e-7))
+    x = y / np.sqrt(np.sqrt(_C1**4 + 0.11 * y * y))
+    square = x * x
+    gap = x * (_C1 + square * (_C3 + square * _C5)) - y
+    return x - gap / (_C1 + square * (3 * _C3 + square * (5 * _C5)))
+
+
+def _quantile(level: Array) -> Array:
+    return special.ndtri(np.clip(level, 1e-300, 1 - 1e-16))
+
+
 def _inside(
-    factor: Array, anchors: Array, limits: Array, points: int, scale: Array | None
+    factor: Array, anchors: Array, limits: Array, points: int, scale: Array | None, rough: bool
 ) -> Array:
     """At each point, the probability that the others stay inside, given that the first crosses."""
+    cdf, quantile = (_rough_cdf, _rough_quantile) if rough else (special.ndtr, _quantile)
+    kind = np.float32 if rough else np.float64
     free = np.flatnonzero(anchors == np.arange(len(anchors)))
-    factor = factor[:, :, free]
     uniform = sobol(len(free) + 1, points)[0 if scale is None else 1 :]
-    values = np.empty((len(factor), len(free), points))
-    inside = np.ones((len(factor), points))
+    tail = special.ndtr(-np.minimum(limits[1, :, :1] * (1 if scale is None else scale), FARTHEST))
+    values = np.empty((len(factor), len(free), points), kind)
+    values[:, 0] = -special.ndtri(np.maximum(uniform[0] * tail, 1e-320))
+    # Each variable's limits, as limits on the free variable that it is anchored to.
+    slope = factor[:, np.arange(len(anchors)), anchors]
+    limits = np.where(slope > 0, limits, limits[::-1]) / slope
+    limits = np.clip(limits, -1e30, 1e30).astype(kind)[..., None]
+    factor, uniform = (factor[:, :, free] / slope[..., None]).astype(kind), uniform.astype(kind)
+    spread = None if scale is None else scale[:, None].astype(kind)
+    inside = np.ones((len(factor), points), kind)
     for column, variable in enumerate(free):
-        rows = np.flatnonzero(anchors == variable)
-        low, high = limits[:, :, rows, None] * (1.0 if scale is None else scale[:, None])
-        slope = factor[:, rows, column, None]
-        if column == 0:
-            tail = special.ndtr(-np.minimum(high[:, 0], FARTHEST))
-            values[:, 0] = -special.ndtri(np.maximum(uniform[0] * tail, 1e-320))
-            twins = slope[:, 1:] * values[:, :1]
-            inside *= ((low[:, 1:] < twins) & (twins < high[:, 1:])).all(axis=1)
+        alone = len(free) == len(anchors)
+        rows = slice(variable, variable + 1) if alone else np.flatnonzero(anchors == variable)
+        ends = limits[:, :, rows] if spread is None else limits[:, :, rows] * spread
+        if column == 0:  # the first variable's twins
+            inside *= ((ends[0] < values[:, :1]) & (values[:, :1] < ends[1]))[:, 1:].all(axis=1)
             continue
-        centre = factor[:, rows, :column] @ values[:, :column]
-        low, high = (low - centre) / slope, (high - centre) / slope
-        if len(rows) > 1:
-            low, high = np.where(slope > 0, low, high), np.where(slope > 0, high, low)
-        start = special.ndtr(low.max(axis=1))
-        width = np.maximum(special.ndtr(high.min(axis=1)) - start, 0)
+        ends = ends - factor[:, rows, :column] @ values[:, :column]
+        start, end = cdf(ends[:, :, 0] if alone else np.stack([ends[0].max(1), ends[1].min(1)]))
+        width = np.maximum(end - start, 0)
         inside *= width
         if column + 1 < len(free):
-            level = np.clip(start + uniform[column] * width, 1e-300, 1 - 1e-16)
-            values[:, column] = special.ndtri(level)
+            values[:, column] = quantile(start + uniform[column] * width)
     return inside

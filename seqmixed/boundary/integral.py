@@ -11,7 +11,7 @@ from seqmixed.boundary.tails import z_of_tail
 from seqmixed.result import Array
 
 _MOST_POINTS, _FEWEST_POINTS, _ROUGH_POINTS = 2**13, 2**9, 2**8
-_WORK = 2**22  # points times variables times events in one look's integral
+_WORK = 2**21  # points times variables times events in one look's integral
 
 
 def correlation_of(covariance: Array) -> Array:
@@ -84,15 +84,21 @@ class Law:
         trials = np.arange(len(upper))
         exits = np.zeros(upper.shape)
         for look in range(upper.shape[1]):
-            exits[:, look] = self._exit(trials, upper[:, : look + 1], lower, mean=mean)
+            exits[:, look] = self._exit(trials, upper[:, : look + 1], lower, self.points, mean)
         return exits
 
     def solve(
-        self, upper: Array, level: Array, lower: Array | None = None, spent: Array | None = None
+        self,
+        upper: Array,
+        level: Array,
+        lower: Array | None = None,
+        spent: Array | None = None,
+        guess: Array | None = None,
     ) -> Array:
         """The next boundary: with it, the probability of any rejection so far is ``level``.
 
-        ``spent`` is the probability of an earlier rejection, if it is already known.
+        ``spent`` is the probability of an earlier rejection, if it is already known, and
+        ``guess`` a rougher solution.
         """
         look = upper.shape[1]
         spent = self.exits(upper, lower).sum(axis=1) if spent is None else spent
@@ -105,8 +111,14 @@ class Law:
         tests = max(int(np.sum(self.look_of == look)), 1)
         low, high = cheap_limits(level[trials], spent[trials], self.sides, tests)
         start = np.maximum(high - 0.15, low) if look or tests > 1 else high
+        if guess is not None:
+            start = np.where(np.isfinite(guess[trials]), np.clip(guess[trials], low, high), start)
         search = _Search(start, low - (0.02 if lower is None else 8), high + 0.02)
-        stages = [(self.points, 3e-3)] if self.points else [(_ROUGH_POINTS, 1e-3), (None, 1e-4)]
+        stages = (
+            [(self.points, 1 / self.points)]
+            if self.points
+            else [(_ROUGH_POINTS, 1e-3), (None, 1e-4)]
+        )
         for points, tolerance in stages:
             search.restart()
             while len(rows := search.open):
@@ -163,12 +175,13 @@ class Law:
         if not ndtr(-upper[:, -1]).any():
             return total
         events = self._events_at(look)
-        if (points := points or self.points) is None:
+        rough = points is not None
+        if points is None:
             affordable = _WORK / max(len(events) * len(look_of), 1)
             points = int(np.clip(2 ** int(np.log2(affordable)), _FEWEST_POINTS, _MOST_POINTS))
         for factor, low, high in versions[: self.sides]:
             for event in events:
-                total += factor * event.probability(trials, low, high, points, self._scales)
+                total += factor * event.probability(trials, low, high, points, self._scales, rough)
         return total
 
     def _events_at(self, look: int) -> list[Event]:

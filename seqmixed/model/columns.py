@@ -95,8 +95,8 @@ def looks_numeric(column: pd.Series) -> bool:
     return bool(2 * np.array([*numeric, False])[codes].sum() >= (codes >= 0).sum())
 
 
-def as_numbers(column: pd.Series) -> Array:
-    """Finite floats, with NaN where a value is missing."""
+def as_numbers(column: pd.Series, remedy: str = "") -> Array:
+    """Finite floats, with NaN where a value is missing. ``remedy`` extends the error for text."""
     if column.dtype.kind in "mMc":
         raise SeqmixedError(
             f"Column {column.name!r} holds {column.dtype} values, and the model needs plain "
@@ -111,8 +111,7 @@ def as_numbers(column: pd.Series) -> Array:
             examples = listing((repr(distinct[i]) for i in np.flatnonzero(text)), 3)
             raise SeqmixedError(
                 f"Column {column.name!r} has text among its numbers: {examples}, in "
-                f"{first_rows(column, text[codes])}. Replace each by a number or leave it empty; "
-                "if the column is a categorical covariate, write C(...) around it in the formula."
+                f"{first_rows(column, text[codes])}. Replace each by a number or leave it empty{remedy}."
             )
         values = np.array([*map(float, distinct), np.nan])[codes]
     if np.isinf(values).any():

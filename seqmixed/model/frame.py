@@ -68,7 +68,7 @@ def clean(data: Any, roles: Roles, arms: Sequence[str] | None = None) -> Clean:
     found = {name: find_column(data, name) for name in (*roles.predictors, *roles.outcomes)}
     if data.empty:
         raise SeqmixedError("The data have no rows. Check the export, or choose a later look.")
-    notes: list[str] = []
+    notes = [str(note) for note in data.attrs.get("notes", ())]  # from read_table
     columns = {name: _read(name, column, roles, arms, notes) for name, column in found.items()}
     frame = pd.DataFrame(columns, index=data.index)
     if roles.subject is not None:
@@ -105,7 +105,7 @@ def _read(
         if twins := [repr(level) for level in labels.categories if alike[fold(level)] > 1]:
             notes.append(f"The levels {listing(twins)} of {name!r} are kept apart; are they one?")
         return labels
-    return as_numbers(column)
+    return as_numbers(column, "; if these are categories, write C(...) around it in the formula")
 
 
 def _read_arms(column: pd.Series, arms: Sequence[str] | None, notes: list[str]) -> pd.Categorical:

@@ -14,12 +14,12 @@ from seqmixed import __version__
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
 from seqmixed.monitor.levels import check_can_spend
-from seqmixed.monitor.look import Look, plain, remember, resume
+from seqmixed.monitor.look import Look, remember, resume
 from seqmixed.monitor.observe import Observation, WholeDesign, observe
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.rules import NEVER, Monitor
 from seqmixed.monitor.tabulate import tabulate
-from seqmixed.result import Table
+from seqmixed.result import Table, plain
 
 _SMALL = 60  # degrees of freedom below which estimated information can raise the error
 

@@ -12,7 +12,7 @@ from seqmixed.monitor.rules import Monitor, Standing
 from seqmixed.monitor.tabulate import COLUMNS
 from seqmixed.monitor.thresholds import Stage
 from seqmixed.monitor.tracks import Track
-from seqmixed.result import Array, Block, Result, Table
+from seqmixed.result import Array, Block, Result, Table, plain
 
 _TEXT = {"look": int, "contrast": object, "tested": bool, "decision": object}
 
@@ -104,19 +104,6 @@ def brief(results: Table) -> Table:
     shown.loc[~results["tested"], ["boundary", "p_value"]] = np.nan
     idle = [name for name in shown if shown[name].isna().all()]
     return shown.drop(columns=idle + ["df"] * bool(np.isinf(shown["df"]).all()))
-
-
-def plain(value: Any) -> Any:
-    """Nested data as strict JSON holds it: NaN is null, and infinities are text."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(part) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(part) for part in value]
-    if isinstance(value, float) and not np.isfinite(value):
-        return None if np.isnan(value) else str(value)
-    return value
 
 
 def remember(monitor: Monitor, known: set[Any], information: Array | None) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from seqmixed.result import Array
 
 # Rough integrals, as (points, margin): a statistic further than the margin from the rough
 # boundary is on the same side of the exact one.
-_ROUGH = ((64, 0.03), (512, 0.004))
+_ROUGH = ((64, 0.012), (1024, 0.0007))
 _GROWTH = 1.25  # allowance for earlier looks having spent more under today's covariance
 
 
@@ -160,7 +160,9 @@ class Thresholds:
         upper, lower = self._earlier(track, rows, points)
         matrices, look_of, df = self._law_arguments(track, rows)
         if points:
-            found = _law(matrices, look_of, df, self.sides, 0, points).solve(upper, level, lower)
+            rougher = self.solved.get((track, _ROUGH[0][0]))
+            law = _law(matrices, look_of, df, self.sides, 0, points)
+            found = law.solve(upper, level, lower, guess=None if rougher is None else rougher[rows])
         else:
             found = [
                 _exact(

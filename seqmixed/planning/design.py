@@ -102,12 +102,14 @@ class Design(Result):
         )
         if self.inflation is not None:
             fixed += f" The interim looks multiply the size by {self.inflation:.4f}."
+        total = f"{self.total:.6g}" if isinstance(self.total, float) else self.total
         return [
             describe_plan(self.plan, self._course.family),
             str(self.scenario).replace("\n", " "),
             table.rename(columns={"information_fraction": "information"}),
             powers if len(self.power_each) > 1 else "",
             fixed,
+            f"The plan's total is {total}.",
             self.verdict(),
         ]
 

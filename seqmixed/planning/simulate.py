@@ -18,7 +18,7 @@ from seqmixed.planning.measures import Sums
 from seqmixed.planning.scenario import Scenario
 from seqmixed.result import Block, Result, Table, count, simulated_table
 
-_ROWS = 400_000  # rows of data in one batch of trials
+_ROWS = 1_500_000  # rows of data in one batch of trials
 
 
 @dataclass(frozen=True, eq=False)
