@@ -34,11 +34,19 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
+def _is_finite(value: Any) -> bool:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        return False
+    return (
+        abs(int(value)) < 10**300 if isinstance(value, numbers.Integral) else math.isfinite(value)
+    )
+
+
 def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
 ) -> float:
     """Return ``value`` as a finite float between ``low`` and ``high`` (inclusive if ``closed``)."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
+    if _is_finite(value):
         number = float(value)
         if low <= number <= high if closed else low < number < high:
             return number
@@ -65,7 +73,7 @@ def check_numbers(
 
 def check_count(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     """Return ``value`` as a whole number from ``low`` to ``high``."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e300:
+    if _is_finite(value):
         whole = int(value) if isinstance(value, numbers.Integral) else round(float(value))
         if whole == value and whole >= low and (high is None or whole <= high):
             return whole

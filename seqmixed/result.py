@@ -4,15 +4,15 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
 Array = npt.NDArray[Any]
-Table = pd.DataFrame
-Block = str | pd.DataFrame
+Table: TypeAlias = pd.DataFrame
+Block: TypeAlias = str | pd.DataFrame
 
 
 def format_cell(value: Any) -> str:
@@ -20,7 +20,7 @@ def format_cell(value: Any) -> str:
     if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+        return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e9 else f"{value:.4g}"
     return str(value)
 
 

@@ -155,7 +155,7 @@ def _inside(
     limits = np.where(slope > 0, limits, limits[::-1]) / slope
     limits = np.clip(limits, -1e30, 1e30).astype(kind)[..., None]
     factor, uniform = (factor[:, :, free] / slope[..., None]).astype(kind), uniform.astype(kind)
-    spread = None if scale is None else scale[:, None].astype(kind)
+    spread: Array | None = None if scale is None else scale[:, None].astype(kind)
     inside = np.ones((len(factor), points), kind)
     for column, variable in enumerate(free):
         alone = len(free) == len(anchors)

@@ -104,7 +104,7 @@ class Law:
         spent = self.exits(upper, lower).sum(axis=1) if spent is None else spent
         if self.information is not None:
             passage = self._walk(upper, lower)[1]
-            passage.move(self.information[look])
+            passage.move(float(self.information[look]))
             return np.array([passage.solve((level[0] - spent[0]) / self.sides)])
         boundary = np.full(len(upper), np.inf)
         trials = np.flatnonzero(level - spent > 1e-300)

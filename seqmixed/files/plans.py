@@ -55,7 +55,7 @@ def _read(path: PathLike) -> dict[str, Any]:
 
 
 def read_plan(path: PathLike) -> Plan:
-    """The `Plan` in a TOML file. Unknown keys, and formulas beyond the allowed list, are refused."""
+    """The `Plan` in a TOML file. Unknown keys and unsafe formulas are refused."""
     return plan_from(path, {}, {})
 
 

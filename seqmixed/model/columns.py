@@ -111,7 +111,8 @@ def as_numbers(column: pd.Series, remedy: str = "") -> Array:
             examples = listing((repr(distinct[i]) for i in np.flatnonzero(text)), 3)
             raise SeqmixedError(
                 f"Column {column.name!r} has text among its numbers: {examples}, in "
-                f"{first_rows(column, text[codes])}. Replace each by a number or leave it empty{remedy}."
+                f"{first_rows(column, text[codes])}. Replace each by a number or leave it "
+                f"empty{remedy}."
             )
         values = np.array([*map(float, distinct), np.nan])[codes]
     if np.isinf(values).any():

@@ -96,7 +96,7 @@ def _invert(information: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(information * scaling)
     kept = values > 1e-9
     inverse = vectors / np.where(kept, values, np.inf)[:, None] @ vectors.swapaxes(1, 2)
-    return inverse * scaling, kept.all(axis=1)
+    return inverse * scaling, np.asarray(kept.all(axis=1))
 
 
 def _pair_traces(parts: Array) -> Array:

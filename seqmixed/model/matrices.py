@@ -74,7 +74,7 @@ def _check_size(side: Side, frame: pd.DataFrame) -> None:
 
 
 class Matrices:
-    """A model's design, fixed on a frame of predictors whose ``first`` rows are the first look's."""
+    """A model's design, fixed on predictors whose ``first`` rows are the first look's."""
 
     def __init__(self, model: "Model", roles: Roles, frame: pd.DataFrame, first: int) -> None:
         self.model, self.roles, self._first = model, roles, frame.iloc[:first]

@@ -101,7 +101,7 @@ class Model:
             raise SeqmixedError(f"The outcome of {self.formula!r} is also a predictor. Remove it.")
         if self.window and (not self.time or len(self.window) != 2 or np.diff(self.window) <= 0):
             raise SeqmixedError(
-                f"window must be two rising times, in a model with a time column, not {self.window}."
+                f"window must be two rising times, in a model with time, not {self.window}."
             )
         if self.mixed and self.variance != "pooled":
             raise SeqmixedError(

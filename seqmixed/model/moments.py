@@ -125,7 +125,7 @@ def gram(between: Array) -> Array:
 
 
 def _cholesky(matrix: Array, tolerance: float = 0.0) -> Array:
-    """Lower factors along axes 1 and 2. A pivot within ``tolerance`` of zero gives a zero column."""
+    """Lower factors along axes 1 and 2. A pivot below ``tolerance`` gives a zero column."""
     lower = np.zeros(matrix.shape)
     for j in range(matrix.shape[1]):
         column = matrix[:, j:, j]

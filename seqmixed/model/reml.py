@@ -124,7 +124,9 @@ def _stratum_variances(moments: Moments) -> tuple[Array, Array]:
         leverage = np.einsum("tij,tsij->ts", inverse, moments.within[:, :, :-1, :-1]) / scale
         new = squares / np.maximum(moments.rows - leverage, 1e-12)
         valid = (new > 1e-12 * new.max(axis=1, keepdims=True)).all(axis=1)
-        done = valid & ((np.abs(new / scale - 1) < 1e-10).all(axis=1) | (scale.shape[1] == 1))
+        done = valid & (
+            (np.abs(new / scale - 1) < 1e-10).all(axis=1) | (moments.rows.shape[1] == 1)
+        )
         scale = np.where(valid[:, None], new, scale)
         if (done | ~valid).all():
             break

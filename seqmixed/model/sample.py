@@ -16,9 +16,9 @@ _ALIASED = 1e-11
 
 def _triangle(matrix: Array) -> Array:
     """The R of a QR decomposition, built a block of rows at a time."""
-    r = np.zeros((matrix.shape[1],) * 2)
+    r: Array = np.zeros((matrix.shape[1],) * 2)
     for start in range(0, len(matrix), 20_000):
-        r = np.linalg.qr(np.vstack([r, matrix[start : start + 20_000]]), mode="r")
+        r = np.asarray(np.linalg.qr(np.vstack([r, matrix[start : start + 20_000]]), mode="r"))
     return r
 
 

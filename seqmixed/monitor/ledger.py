@@ -159,7 +159,7 @@ def _check_arms_kept(both: pd.DataFrame, roles: Roles) -> None:
         subjects = moved[roles.subject].unique()
         before, after = moved[moved[roles.subject] == subjects[0]][roles.arm]
         raise SeqmixedError(
-            f"The arm has changed since an earlier look for subject {listing(map(repr, subjects))}: "
+            f"The arm has changed for subject {listing(map(repr, subjects))}: "
             f"{subjects[0]!r} was in {before!r} and is now in {after!r}. Subjects are analysed as "
             "randomised, so correct the export."
         )

@@ -14,7 +14,7 @@ from seqmixed.monitor.thresholds import Stage
 from seqmixed.monitor.tracks import Track
 from seqmixed.result import Array, Block, Result, Table, plain
 
-_TEXT = {"look": int, "contrast": object, "tested": bool, "decision": object}
+_TEXT: dict[str, type] = {"look": int, "contrast": object, "tested": bool, "decision": object}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,14 +88,17 @@ class Look(Result):
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Look":
         """The inverse of `to_dict`."""
-        columns = {
+        columns: dict[str, Array] = {
             name: np.array([row[name] for row in saved["results"]], _TEXT.get(name, float))
             for name in COLUMNS
         }
-        changed = {name: tuple(saved[name]) for name in ("arms", "subjects", "rows", "notes")}
+        changed: dict[str, Any] = {
+            name: tuple(saved[name]) for name in ("arms", "subjects", "rows", "notes")
+        }
         arrays = {name: np.array(saved[name], float) for name in ("effects", "cov")}
         entry = saved["entry"] and Entry.from_dict(saved["entry"])
-        return cls(**(saved | changed | arrays | {"results": Table(columns), "entry": entry}))
+        changed |= arrays | {"results": Table(columns), "entry": entry}
+        return cls(**(saved | changed))
 
 
 def brief(results: Table) -> Table:
@@ -107,7 +110,7 @@ def brief(results: Table) -> Table:
 
 
 def remember(monitor: Monitor, known: set[Any], information: Array | None) -> dict[str, Any]:
-    """What the rules need of this look later. ``known`` are the boundaries kept by earlier looks."""
+    """What the rules need of this look later. Earlier looks keep the ``known`` boundaries."""
     solved = [
         {"track": track._asdict(), "boundary": values[0]}
         for (track, points), values in monitor.thresholds.solved.items()

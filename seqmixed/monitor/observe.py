@@ -127,7 +127,7 @@ def _read_estimates(data: Any) -> dict[str, tuple[float, ...]]:
             "A plan without a model takes {name: (estimate, se)}, by contrast or by arm, or a "
             "frame with the columns contrast (or arm), estimate and se."
         )
-    read = {}
+    read: dict[str, tuple[float, ...]] = {}
     for name, given in data.items():
         numbers = check_numbers(f"the estimate and standard error of {name!r}", given)
         if len(numbers) not in (2, 3):

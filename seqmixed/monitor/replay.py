@@ -114,7 +114,7 @@ def _dates(column: pd.Series) -> pd.Series:
     if (unread := (dates.isna() & text.notna()).to_numpy()).any():
         raise SeqmixedError(
             f"Column {column.name!r} has {text[unread].iloc[0]!r}, which is no date of the form "
-            f"2026-03-31, in {first_rows(column, unread)}. seqmixed.read_table reads other spellings."
+            f"2026-03-31, in {first_rows(column, unread)}. read_table reads other spellings."
         )
     return dates
 

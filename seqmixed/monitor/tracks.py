@@ -97,7 +97,7 @@ def flatten(joint: Array) -> Array:
 
 
 def correlation(track: Track, family: Family, joint: Array, members: list[Members]) -> Array:
-    """The correlation of the statistics of ``members``, which has an entry per look of the track."""
+    """The correlation of the statistics of ``members``, listed for each look of the track."""
     if family.omnibus:
         return _omnibus_correlation(family, joint)
     parts = [

@@ -52,7 +52,7 @@ def verify(
             "export of each, in order."
         )
     remade: list[Look] = []
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for kept, data in zip(recorded, exports, strict=False):
         earlier = remade[: kept.number - 1]
         # A replay may have taken its fractions from rows that came later.
