@@ -22,6 +22,7 @@ from seqmixed.methods.delayed_rule import DelayedRule, Operation
 from seqmixed.methods.fixed import fixed_size
 from seqmixed.methods.measures import Measures
 from seqmixed.methods.runs import check_runs
+from seqmixed.methods.wald import wald_limits
 from seqmixed.result import Array, Block, Result, Table, count, simulated_mean
 
 _SMALLEST = {True: 0.02, False: 0.05}  # benefits below which a trial needs over 10,000 pairs
@@ -43,7 +44,7 @@ class DelayedDesign(Result):
     subjects, fixed_subjects
         Per arm: the expected number, delayed responses included, and a fixed design's.
     rule
-        The rule itself; ``rule.limits`` bound the log likelihood ratio.
+        The rule itself; ``rule.limits`` and ``rule.threshold`` are log likelihood ratios.
     """
 
     rule: DelayedRule
@@ -68,7 +69,8 @@ class DelayedDesign(Result):
         return (
             f"Choi's one-sided test of no difference against {size}, arm minus control. An SPRT at "
             f"alpha {rule.first_alpha:g} and beta {rule.first_beta:g} looks after every pair from "
-            f"pair {rule.first_look}; the final test adds {count(rule.delayed, 'delayed pair')}."
+            f"pair {rule.first_look}; the final test adds {count(rule.delayed, 'delayed pair')} "
+            f"and rejects at a log likelihood ratio of {rule.threshold:.4g} or more."
         )
 
     def table(self) -> Table:
@@ -123,22 +125,33 @@ def _at_levels(rule: DelayedRule, alpha: float, beta: float, first_look: int | N
     return replace(rule, first_alpha=float(alpha), first_beta=float(beta), first_look=first_look)
 
 
-def _calibrated(rule: DelayedRule, rate: float, first_look: int | None) -> DelayedRule:
-    """The largest first-stage levels, in the ratio of the rule's own, that end within those.
+def _grid(target: float) -> Array:
+    """Levels to try: round numbers near the target, and sparser ones up to one half."""
+    step = 10.0 ** math.floor(math.log10(target / 9.99))
+    levels = np.concatenate([np.arange(1, 1000) * step, np.geomspace(1000 * step, 1, 200)])
+    return np.round(levels[levels < 0.4999], 14)
 
-    For proportions the errors are not monotone in the levels, so a whole grid is tried.
+
+def _calibrated(rule: DelayedRule, rate: float, first_look: int | None) -> DelayedRule:
+    """The narrowest SPRT that ends within the rule's own levels; equal ones stay equal.
+
+    For proportions the errors are not monotone in the levels, so a whole grid is tried. The
+    product of the limits is proportional to Wald's expected size midway between the hypotheses.
     """
     alpha, beta = rule.first_alpha, rule.first_beta
-    step = 10.0 ** math.floor(math.log10(alpha / 10))
-    fine = np.arange(1, 1000) * step
-    grid = np.round(np.concatenate([fine, np.geomspace(1000 * step, 1, 200)]), 14)
-    grid = grid[grid * max(beta / alpha, 1) < 0.5][::-1]
-    for level, *errors in zip(
-        grid, *rule.approximate_errors(0.5, grid, grid * beta / alpha), strict=True
-    ):
-        if errors[0] > alpha * (1 + 1e-9) or errors[1] > beta * (1 + 1e-9):
-            continue
-        found = _at_levels(rule, level, round(level * beta / alpha, 14), first_look)
+    grids = (
+        [_grid(alpha)] * 2 if math.isclose(alpha, beta) else np.meshgrid(_grid(alpha), _grid(beta))
+    )
+    levels = np.reshape(grids, (2, -1))
+    errors = np.array(rule.approximate_errors(0.5, *levels))
+    if not rule.binary:
+        # A late first look forgoes early stops on the nearer limit, which can raise the smaller
+        # error towards Wald's bound, alpha / (1 - beta). Leave room for that.
+        errors *= np.maximum((1 - levels) / (1 - levels[::-1]), 1)
+    levels = levels[:, np.maximum(errors[0] / alpha, errors[1] / beta) <= 1 + 1e-9]
+    lower, upper = wald_limits(*levels)
+    for first_alpha, first_beta in levels.T[np.argsort(-lower * upper)]:
+        found = _at_levels(rule, first_alpha, first_beta, first_look)
         if not rule.binary or all(
             found.exact(0, p).rejection <= alpha
             and found.exact(rule.benefit, p).rejection >= 1 - beta
@@ -196,7 +209,8 @@ def delayed_design(
     """Design Choi's one-sided test of two arms whose responses come after a follow-up period.
 
     An SPRT on the completed pairs stops recruitment. When the subjects still in follow-up have
-    responded, the test rejects if the likelihood ratio of all pairs is at least 1.
+    responded, the test rejects if the log likelihood ratio of all pairs reaches the midpoint of
+    the SPRT's limits, which is 0 when its two levels are equal.
 
     Parameters
     ----------
@@ -208,7 +222,7 @@ def delayed_design(
     delayed
         The subjects per arm expected to be in follow-up when recruitment stops.
     alpha, power
-        Targets for the final test. The SPRT gets the largest levels, in the same ratio, that meet
+        Targets for the final test. The SPRT gets the narrowest limits that meet
         them by Choi's approximation and, for proportions, exactly.
     first_levels
         The SPRT's alpha and beta, in place of that search. The fixed design is then sized for

@@ -24,14 +24,15 @@ class DelayedTest(Result):
         The pair at which recruitment stops, or None while it goes on.
     decision
         ``"continue"`` until the final test, then ``"reject"`` or ``"not rejected"``.
-    statistic
-        The latest log likelihood ratio. The final test rejects if it is 0 or more.
+    statistic, threshold
+        The latest log likelihood ratio, and the least at which the final test rejects.
     """
 
     description: str
     stopped_at: int | None
     decision: str
     statistic: float
+    threshold: float
     notes: tuple[str, ...]
     _rows: Table
 
@@ -103,4 +104,5 @@ def follow(
         "boundary": watched * rule.limits[1],
         "phase": np.where(recruiting, "recruiting", "delayed"),
     }
-    return DelayedTest(description, stopped_at, decision, float(ratio[-1]), notes, Table(columns))
+    latest = float(ratio[-1]), rule.threshold
+    return DelayedTest(description, stopped_at, decision, *latest, notes, Table(columns))

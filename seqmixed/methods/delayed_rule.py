@@ -64,22 +64,26 @@ class DelayedRule:
         """Whether recruitment stops."""
         return (crossing(log_ratio, *self.limits) != 0) & (np.asarray(pairs) >= self.first_look)
 
-    @staticmethod
-    def rejects(log_ratio: ArrayLike) -> Array:
-        """The final test, (6) and (12)."""
-        return np.asarray(log_ratio) >= 0
+    @property
+    def threshold(self) -> float:
+        """The log of k in (6): midway between the limits, so Choi's k = 1 at equal levels."""
+        return 0.0 if math.isclose(self.first_alpha, self.first_beta) else sum(self.limits) / 2
 
-    def _rescue(self, log_ratio: Array, benefit: float, rate: float) -> Array:
-        """The chance of a final rejection, once recruitment has stopped at ``log_ratio``."""
+    def rejects(self, log_ratio: ArrayLike) -> Array:
+        """The final test, (6) and (12)."""
+        return np.asarray(log_ratio) >= self.threshold
+
+    def _rescue(self, excess: Array, benefit: float, rate: float) -> Array:
+        """The chance of a final rejection after a stop at ``excess`` above the threshold."""
         m = self.delayed
         if m == 0:
-            return self.rejects(log_ratio).astype(float)
+            return (excess >= 0).astype(float)
         if not self.binary:
             mean = m * self.benefit * (benefit - self.benefit / 2) / 2
-            return special.ndtr((log_ratio + mean) / (self.benefit * math.sqrt(m / 2)))
+            return special.ndtr((excess + mean) / (self.benefit * math.sqrt(m / 2)))
         steps = self._binary_ratio(m, np.arange(-m, m + 1))
         at_least = np.append(np.cumsum(_differences(m, benefit, rate)[::-1])[::-1], 0)
-        return at_least[np.searchsorted(steps, -log_ratio)]
+        return at_least[np.searchsorted(steps, -excess)]
 
     def approximate_errors(
         self, rate: float, first_alpha: ArrayLike | None = None, first_beta: ArrayLike | None = None
@@ -88,7 +92,8 @@ class DelayedRule:
         alpha = np.asarray(self.first_alpha if first_alpha is None else first_alpha)
         beta = np.asarray(self.first_beta if first_beta is None else first_beta)
         limits = np.array(wald_limits(alpha, beta))
-        null, alternative = (self._rescue(limits, b, rate) for b in (0.0, self.benefit))
+        excess = limits - limits.mean(axis=0)
+        null, alternative = (self._rescue(excess, b, rate) for b in (0.0, self.benefit))
         power = beta * alternative[0] + (1 - beta) * alternative[1]
         return (1 - alpha) * null[0] + alpha * null[1], 1 - power
 
@@ -106,7 +111,7 @@ class DelayedRule:
             ends.append(ratio[stop])
             chances.append(mass[stop])
             mass, differences = mass[~stop], differences[~stop]
-        rescued = self._rescue(np.concatenate(ends), benefit, rate)
+        rescued = self._rescue(np.concatenate(ends) - self.threshold, benefit, rate)
         return Operation(float(np.concatenate(chances) @ rescued), float(subjects))
 
     def run(

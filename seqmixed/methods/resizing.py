@@ -95,7 +95,7 @@ class SizeRule:
         No amount is enough for a benefit that is not positive.
         """
         distance = np.maximum(design.needed(pivots) + ndtri(self.power), 0)
-        ahead = np.asarray(benefit) > 0
+        ahead = np.asarray(benefit) > 1e-100  # a smaller one would overflow
         return np.where(ahead, (distance / np.where(ahead, benefit, 1)) ** 2, np.inf)
 
     def whole(self, subjects: ArrayLike) -> Array:

@@ -130,14 +130,20 @@ def test_the_default_first_look_holds_a_small_level_that_a_fixed_one_does_not():
     assert len(default.notes) == 1 and "raise first_look" in early.notes[1]
 
 
+def test_the_level_for_means_holds_when_beta_is_much_the_larger():
+    design = delayed_design("normal", 0.4, delayed=0, alpha=0.05, power=0.7, trials=50_000)
+    assert design.errors[0] < 0.05 - 3 * design.mc_errors[0] and design.errors[1] < 0.3
+
+
 def test_unequal_targets_are_met():
     design = delayed_design("binary", -0.25, delayed=25, alpha=0.025, power=0.9, better="lower")
     assert design.errors[0] <= 0.025 and design.errors[1] <= 0.1
-    assert design.first_levels[1] == pytest.approx(4 * design.first_levels[0])
+    assert design.approximate_errors == pytest.approx((0.025, 0.1), rel=0.1)
+    assert max(design.subjects) < design.fixed_subjects
 
 
 def test_simulated_proportions_agree_with_the_recursion():
-    design = delayed_design("binary", -0.3, delayed=20, rate=0.3, better="lower")
+    design = delayed_design("binary", -0.3, delayed=20, power=0.8, rate=0.3, better="lower")
     found = simulate_delayed(design, -0.3, seed=1)
     exact = {"rejection": 1 - design.errors[1], "subjects per arm": design.subjects[1]}
     for name, expected in exact.items():
