@@ -1,0 +1,125 @@
+"""A fit's picture of the data: growth curves, or outcomes by arm."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from seqmixed.model.fit import Fit
+from seqmixed.model.formula import column_of
+from seqmixed.model.matrices import Matrices
+from seqmixed.report import style
+from seqmixed.report.names import Names
+from seqmixed.report.style import INK, Key
+from seqmixed.result import Array, Table
+
+OWN_NAMES = Names()
+_VISITS, _BINS = 25, 12  # more distinct times than the first are pooled into the second
+_SUBJECTS = 80  # whose own lines are drawn
+_GRID = 33  # times on a fitted curve
+
+
+def rows_of(fit: Fit) -> Table:
+    """The fit's residuals, with each row's ``time`` and codes for its ``arm`` and ``subject``."""
+    model, rows = fit.model, fit.residuals().reset_index(drop=True)
+    rows["arm"] = fit.data[model.arm].cat.codes.to_numpy()
+    if model.time:
+        rows["time"] = fit.data[model.time].to_numpy()
+    if model.subject:
+        rows["subject"] = fit.data[model.subject].cat.codes.to_numpy()
+    return rows
+
+
+def arms_of(fit: Fit, names: Names) -> dict[int, str]:
+    """The arms' codes and names, in the order in which to show them."""
+    return names.arms(list(fit.data[fit.model.arm].cat.categories))
+
+
+def outcome_name(fit: Fit, names: Names) -> str:
+    """The left of the formula, which may be a transformation."""
+    left = fit.model.left
+    return names.text(column_of(left.trees()[0]) or ":".join(left.terms[0]), "outcome")
+
+
+def pooled(rows: Table, by: str) -> Table:
+    """Means at each value of a column or, if it has many, in bins that hold equally many rows."""
+    values = rows[by].to_numpy()
+    if rows[by].nunique() > _VISITS:
+        values = np.searchsorted(np.quantile(values, np.linspace(0, 1, _BINS + 1)[1:-1]), values)
+    return rows.groupby(values).mean()
+
+
+def strip(ax: Axes, values: Array, place: float, number: int) -> None:
+    """Every value along a row, spread a little so that equal ones show."""
+    spread = (np.arange(len(values)) * 0.618034 + 0.5) % 1 - 0.5
+    many = len(values) > 200
+    look = style.dots(number, markersize=2 if many else 4, markeredgewidth=0, alpha=0.6)
+    ax.plot(values, place + 0.7 * spread, **look, rasterized=many, gid="values")
+
+
+def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
+    """Observed means and the fitted line of each arm, over some subjects' own lines."""
+    if fit.model.time is None:
+        return _outcomes(fit, ax, names)
+    rows, arms = rows_of(fit), arms_of(fit, names)
+    lines, adjusted = _fitted_lines(fit, rows), bool(fit.model.roles(fit.data).covariates)
+    keys: list[Key] = []
+    for number, (code, name) in enumerate(arms.items()):
+        means, look = pooled(rows[rows["arm"] == code], "time"), style.series(number)
+        line = lines[code] if lines else (means["time"], means["mean"])
+        ax.plot(*line, **style.series(number, marker="", linewidth=1.9), gid="fitted", zorder=3)
+        marks = style.dots(number, markerfacecolor="white", markersize=5, zorder=2.5)
+        ax.plot(means["time"], means["outcome"], **marks, gid="observed")
+        keys.append((style.symbol(**look, markerfacecolor="white"), name))
+    how = (", averaged over covariates" if lines else ", at the arm's own covariates") * adjusted
+    keys.append((style.symbol(linewidth=1.9), f"Lines: fitted{how}"))
+    keys.append((style.symbol(**style.dots(color=INK, mfc="white")), "Markers: observed means"))
+    keys += _own_lines(rows, ax) if fit.model.subject else []
+    style.label(ax, "Growth by arm", names.text(fit.model.time, "time"), outcome_name(fit, names))
+    return style.legend(ax, keys)
+
+
+def _own_lines(rows: Table, ax: Axes) -> list[Key]:
+    subjects = rows.drop_duplicates("subject").sort_values("arm", kind="stable")["subject"]
+    picked = np.linspace(0, len(subjects) - 1, min(len(subjects), _SUBJECTS)).round().astype(int)
+    chosen = rows[rows["subject"].isin(subjects.iloc[picked])]
+    paths = [own[["time", "outcome"]].to_numpy() for _, own in chosen.groupby("subject")]
+    ax.add_collection(LineCollection(paths, colors="0.87", linewidths=0.6, zorder=1))
+    ax.autoscale_view()
+    share = f" ({len(picked)} of {len(subjects):,})" * (len(picked) < len(subjects))
+    return [(style.symbol(color="0.8", linewidth=0.8), f"Subjects{share}")]
+
+
+def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]] | None:
+    """Each arm's predicted mean over the times at which it was seen.
+
+    None if the fit's design cannot be had again: a spline whose knots an earlier look fixed, in a
+    fit that was pickled or has no random effects.
+    """
+    model, mean = fit.model, rows["mean"].to_numpy()
+    matrices = fit.result.model.sample.matrices if model.mixed else None
+    if matrices is None or not hasattr(matrices, "_infos"):
+        matrices = Matrices(model, model.roles(fit.data), fit.data, len(fit.data))
+    design = matrices.fixed(fit.data)
+    size = np.maximum(np.abs(design).max(axis=0), 1e-300)
+    beta = np.linalg.lstsq(design / size, mean, rcond=None)[0] / size
+    if np.abs(design @ beta - mean).max() > 1e-6 * np.ptp(rows["outcome"].to_numpy()):
+        return None
+    spans = rows.groupby("arm")["time"].agg(["min", "max"]).to_numpy()
+    times = np.union1d(spans, np.linspace(spans.min(), spans.max(), _GRID if model.window else 2))
+    if model.time in model.right.categorical():
+        times = np.unique(rows["time"])
+    seen = (spans[:, :1] <= times) & (times <= spans[:, 1:])
+    predicted = matrices._mean_rows(times) @ beta
+    return [(times[own], line[own]) for own, line in zip(seen, predicted, strict=True)]
+
+
+def _outcomes(fit: Fit, ax: Axes, names: Names) -> None:
+    rows, arms = rows_of(fit), arms_of(fit, names)
+    places = style.rows(ax, list(arms.values()))[:, 0]
+    for place, code in zip(places, arms, strict=True):
+        strip(ax, rows["outcome"][rows["arm"] == code].to_numpy(), place, 0)
+    mark = style.dots(color=INK, marker="|", markersize=16, markeredgewidth=2.2, zorder=3)
+    (means,) = ax.plot(fit.effects.to_numpy()[list(arms)], places, **mark, gid="fitted")
+    style.label(ax, "Outcomes by arm", outcome_name(fit, names), "Arm")
+    each = style.symbol(**style.dots(markersize=4, alpha=0.6))
+    style.legend(ax, [(each, "Outcomes"), (means, fit.model.estimand().capitalize())])

@@ -1,0 +1,89 @@
+"""How a report names arms and contrasts: as the user does, or masked by letters."""
+
+import hashlib
+import itertools
+import re
+import string
+import unicodedata
+from collections.abc import Sequence
+
+from seqmixed.model.columns import fold
+from seqmixed.monitor.contrasts import Family
+from seqmixed.result import Array, Table
+
+_SHORT = 2  # a label this short counts as quoted only where it stands alone
+
+
+class Names:
+    """The user's own names."""
+
+    def arms(self, labels: Sequence[str]) -> dict[int, str]:
+        """Each arm's position and name, in the order in which to show them."""
+        return dict(enumerate(labels))
+
+    def text(self, text: str, otherwise: str) -> str:
+        """A formula or column name, or ``otherwise`` if it may not be shown."""
+        return text
+
+    def table(self, table: Table) -> Table:
+        """A table with a row per contrast, as it may be shown."""
+        return table
+
+
+class Mask(Names):
+    """A letter for each arm, in an order that only ``secret`` reveals.
+
+    Arms and contrasts are shown in the letters' order, since their own would give them away.
+    """
+
+    def __init__(self, family: Family | None, labels: Sequence[str], secret: str) -> None:
+        def lot(arm: str) -> bytes:
+            return hashlib.sha256(f"{secret}{arm}".encode(errors="replace")).digest()
+
+        self._labels = labels
+        self.letters = dict(zip(sorted(labels, key=lot), _letters(labels), strict=False))
+        self.contrasts = {} if family is None else self._contrasts(family)
+
+    def _contrasts(self, family: Family) -> dict[str, str]:
+        if family.omnibus:
+            return {name: name for name in family.names}
+        written = [self._write(row, family.arms) for row in family.weights]
+        # The user may have given the same weights two names.
+        unique = [text + " (again)" * written[:h].count(text) for h, text in enumerate(written)]
+        return dict(sorted(zip(family.names, unique, strict=True), key=lambda pair: pair[1]))
+
+    def _write(self, weights: Array, arms: Sequence[str]) -> str:
+        """A contrast from its weights alone."""
+        terms = [(weights[a], name) for a, name in self.arms(arms).items() if weights[a]]
+        terms.sort(key=lambda term: term[0] < 0)
+        others = {weight for weight, _ in terms[1:]}
+        if len(terms) == len(arms) > 2 and terms[0][0] == 1 and len(others) == 1:
+            return f"{terms[0][1]} - rest"
+        return " ".join(
+            f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' * bool(abs(weight) != 1)}{name}"
+            for weight, name in terms
+        ).removeprefix("+ ")
+
+    def arms(self, labels: Sequence[str]) -> dict[int, str]:
+        return {list(labels).index(label): name for label, name in self.letters.items()}
+
+    def text(self, text: str, otherwise: str) -> str:
+        words = unicodedata.normalize("NFKC", text).casefold()
+        for label in map(fold, self._labels):
+            alone = re.search(rf"(?<![^\W_]){re.escape(label)}(?![^\W_])", words)
+            if alone or (len(label) > _SHORT and label in fold(text)):
+                return otherwise
+        return text
+
+    def table(self, table: Table) -> Table:
+        renamed = table.assign(contrast=[self.contrasts[name] for name in table["contrast"]])
+        return renamed.sort_values("contrast", kind="stable", ignore_index=True)
+
+
+def _letters(labels: Sequence[str]) -> list[str]:
+    """Names such as "Arm C", without the letters that a reader could take for a real label's."""
+    taken = {word for label in labels for word in re.findall(r"[A-Z]+", label.upper())}
+    single = [letter for letter in string.ascii_uppercase if letter not in taken]
+    double = map("".join, itertools.product(string.ascii_uppercase[::-1], string.ascii_uppercase))
+    codes = single if len(single) >= len(labels) else [c for c in double if c not in taken]
+    return [f"Arm {code}" for code in codes]
