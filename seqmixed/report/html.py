@@ -1,0 +1,69 @@
+"""The monitoring report and the design report, each one self-contained HTML file."""
+
+from pathlib import Path
+from typing import Any
+
+from seqmixed.errors import SeqmixedError, check_flag
+from seqmixed.model.fit import Fit
+from seqmixed.monitor.ledger import fingerprint
+from seqmixed.monitor.observe import observe
+from seqmixed.monitor.record import PathLike
+from seqmixed.monitor.trial import Trial
+from seqmixed.planning.design import Design
+from seqmixed.planning.simulate import Simulation
+from seqmixed.report import design_sections, page, trial_sections
+
+_MASKED = (
+    "The arms' names are masked by letters, which stay the same from look to look. Masking cannot "
+    "hide which arm is the reference, the order or weights that the contrasts give the arms, their "
+    "sizes, which have closed, or what their results suggest. Text that may name an arm is "
+    "withheld."
+)
+
+
+def trial_report(trial: Trial, path: PathLike, data: Any = None, mask: bool = False) -> Path:
+    """See `Trial.report`."""
+    target, masked = page.check_target(path), check_flag("mask", mask)
+    fit, source = _fit(trial, data)
+    shown = trial_sections.Shown.of(trial, masked)
+    verdict, lead = "No look has been made yet.", []
+    if shown.looks:
+        noted = any(look.notes for look in shown.analyses().values())
+        verdict = shown.looks[-1].verdict
+        lead.append(shown.looks[-1].heading() + " See also the data notes." * noted)
+    lead += [_MASKED] * masked
+    sections = trial_sections.sections(trial, shown, fit, source)
+    return page.write(target, "Monitoring report", verdict, lead, sections)
+
+
+def _fit(trial: Trial, data: Any) -> tuple[Fit | None, str]:
+    """The fit to show, and the name of the analysis that it belongs to."""
+    analyses = {f"look {look.number}": look for look in trial.looks[-1:]}
+    analyses |= {f"overrun {len(trial.overruns)}": look for look in trial.overruns[-1:]}
+    if data is None:
+        return trial.fit, next(reversed(analyses), "")
+    model = trial.plan.model
+    if model is None or not analyses:
+        reason = "The plan has no model" if model is None else "No look has been made yet"
+        raise SeqmixedError(f"{reason}, so the report has no use for data. Leave them out.")
+    given = fingerprint(model.read(data, trial.looks[0].arms).frame)
+    for name, look in analyses.items():
+        if look.fingerprint == given:
+            # As the look made it: the first look's covariates and knots fix the estimand.
+            return observe(trial.plan, trial.looks[:-1], data, None).fit, name
+    raise SeqmixedError(
+        f"These data are not those of {' or '.join(analyses)}: their fingerprint differs. Give "
+        "that export unchanged, or leave the data out. After a replay, give only the rows that its "
+        "last look used."
+    )
+
+
+def design_report(design: Design, path: PathLike, simulation: Simulation | None = None) -> Path:
+    """See `Design.report`."""
+    target = page.check_target(path)
+    if simulation is not None and not isinstance(simulation, Simulation):
+        raise SeqmixedError(
+            f"simulation must come from seqmixed.simulate, not be {type(simulation).__name__}."
+        )
+    sections = design_sections.sections(design, simulation)
+    return page.write(target, "Design report", design.verdict(), [], sections)

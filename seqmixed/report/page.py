@@ -1,0 +1,140 @@
+"""The parts of a report, and the file that they go into."""
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from seqmixed.errors import SeqmixedError
+from seqmixed.monitor.record import FORMAT, PathLike
+from seqmixed.report import style
+from seqmixed.result import Table, format_cell
+
+_DPI = 160
+_HEADS = {"se": "SE", "df": "df", "p_value": "p value", "mc_error": "Monte Carlo error"}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table as text. Each column's ``style`` is "number", "name", "word" or "code"."""
+
+    caption: str
+    heads: list[str]
+    styles: list[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A PNG in base 64, with words for those who cannot see it and a caption for all."""
+
+    png: str
+    alt: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class Notes:
+    """A list under a heading."""
+
+    heading: str
+    items: Sequence[str]
+
+
+Part = str | Grid | Picture | Notes
+
+
+def grid(table: Table, caption: str = "") -> Grid:
+    """A table rounded as summaries round it."""
+
+    def kind(name: str) -> str:
+        if pd.api.types.is_numeric_dtype(table[name]) or name.startswith(("Look ", "Overrun ")):
+            return "number"
+        return {"decision": "word", "SHA-256": "code"}.get(name, "name")
+
+    def head(name: str) -> str:
+        return _HEADS.get(name, name[0].upper() + name[1:].replace("_", " "))
+
+    styles = [kind(name) for name in table.columns]
+    columns = [
+        [_number(cell) if how == "number" else str(cell) for cell in table[name]]
+        for name, how in zip(table.columns, styles, strict=True)
+    ]
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    return Grid(caption, list(map(head, table.columns)), styles, rows)
+
+
+def _number(value: Any) -> str:
+    text = format_cell(value + 0.0 if isinstance(value, float) else value)  # no negative zero
+    return "–" if text == "-" else text.replace("inf", "∞").replace("-", "−")
+
+
+def picture(draw: Callable[[Axes], object], caption: str) -> Picture:
+    """Draw in matplotlib's default style, whatever the user's, and without pyplot."""
+    with matplotlib.style.context("default"):
+        figure, file = Figure(), io.BytesIO()
+        ax = style.new_axes(figure)
+        draw(ax)
+        figure.savefig(file, format="png", dpi=_DPI, metadata={"Software": None})
+    alt = f"{ax.get_title('left')}. Across: {ax.get_xlabel()}. Up: {ax.get_ylabel()}."
+    return Picture(base64.b64encode(file.getvalue()).decode(), " ".join(alt.split()), caption)
+
+
+def check_target(path: PathLike) -> Path:
+    """The path, if a report may go there. It replaces nothing but an HTML file."""
+    if not isinstance(path, str | os.PathLike):
+        raise SeqmixedError(f"path must be the name of the file to write, not {path!r}.")
+    target, start = Path(path), b""
+    try:
+        if target.is_file():
+            with target.open("rb") as file:
+                start = file.read(100_000).lstrip()
+    except OSError as error:
+        raise _unwritable(target, error) from None
+    html = start[:14].lower() == b"<!doctype html"
+    if not html and FORMAT.encode() in start:
+        raise SeqmixedError(f"{path} is a trial record. Give the report a name of its own.")
+    if start and not html and target.suffix.lower() not in (".html", ".htm"):
+        raise SeqmixedError(f"{path} exists and is no report. Give the report a name of its own.")
+    return target
+
+
+def _unwritable(target: Path, error: Exception) -> SeqmixedError:
+    reason = getattr(error, "strerror", None) or error
+    return SeqmixedError(
+        f"Cannot write the report {target}: {reason}. Name a file in a folder that exists and "
+        "that you may write to."
+    )
+
+
+def write(
+    target: Path, title: str, verdict: str, lead: Iterable[str], sections: dict[str, list[Part]]
+) -> Path:
+    """Write the page. Sections without parts are left out."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("seqmixed.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["kind"] = lambda part: type(part).__name__
+    page = environment.get_template("report.html").render(
+        title=title, verdict=verdict, lead=lead, sections=sections
+    )
+    try:
+        check_target(target).write_bytes(page.encode(errors="replace"))
+    except SeqmixedError:
+        raise
+    except (OSError, ValueError) as error:
+        raise _unwritable(target, error) from None
+    return target

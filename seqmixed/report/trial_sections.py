@@ -1,0 +1,253 @@
+"""What a monitoring report says."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from seqmixed.errors import SeqmixedError, listing
+from seqmixed.model.fit import Fit
+from seqmixed.monitor.advance import versions
+from seqmixed.monitor.after import FinalEstimates, final_estimates
+from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.look import Look, brief
+from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.trial import Trial
+from seqmixed.monitor.wording import describe_plan
+from seqmixed.report import masking, trial_plots
+from seqmixed.report.crossing import MOST_SERIES
+from seqmixed.report.names import Names
+from seqmixed.report.page import Notes, Part, grid, picture
+from seqmixed.report.plots import FIT_PLOTS
+from seqmixed.result import Table
+
+_LOOKS_ACROSS, _ROWS_DOWN = 6, 44  # what fits a printed page: columns of counts, and intervals
+_DIAGNOSTICS = {
+    "residuals": "A marked bend suggests a wrong shape for the mean; a fan, a variance that "
+    "changes with the outcome's level. With random effects, a slight rise comes from shrinkage.",
+    "residuals-time": "Local means that leave zero show where the model misses the course in time.",
+    "normal": "Points that leave the line show skewness, heavy tails or outliers.",
+    "variogram": "For pairs of a subject's rows, about the fixed part of the model. Points below "
+    "the line at short lags suggest serial correlation, which the model leaves out.",
+    "random-effects": "One point per subject. Look for outlying subjects, and for arms that differ "
+    "in spread. Predictions are shrunk towards zero.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """A trial's plan and looks under the names that the report uses."""
+
+    names: Names
+    plan: Plan
+    family: Family | None
+    looks: Sequence[Look]
+    overruns: Sequence[Look]
+
+    @classmethod
+    def of(cls, trial: Trial, masked: bool) -> "Shown":
+        """As they are, or masked."""
+        plan, looks = trial.plan, trial.looks
+        arms = looks[0].arms if looks else plan.arms
+        family = plan.family(arms) if arms else None
+        if not masked:
+            return cls(Names(), plan, family, looks, trial.overruns)
+        mask = masking.mask_of(trial)
+        family = masking.masked_family(family, mask) if family and looks else None
+        return cls(
+            mask,
+            masking.masked_plan(plan, family, mask),
+            family,
+            [masking.masked_look(plan, looks[: k + 1], mask) for k in range(len(looks))],
+            [masking.masked_look(plan, (*looks[:-1], late), mask) for late in trial.overruns],
+        )
+
+    def analyses(self) -> dict[str, Look]:
+        """The looks and then the overruns, by name."""
+        looks = {f"Look {look.number}": look for look in self.looks}
+        return looks | {f"Overrun {k + 1}": look for k, look in enumerate(self.overruns)}
+
+
+def sections(trial: Trial, shown: Shown, fit: Fit | None, source: str) -> dict[str, list[Part]]:
+    """The report's sections in order. ``source`` names the analysis that ``fit`` belongs to."""
+    return {
+        "Plan": [plan_in_words(shown.plan, shown.family)],
+        "Arms": _counts(shown),
+        "Looks": _looks(shown),
+        "Final estimates": _final(trial, shown),
+        "Conditional power": _outlook(trial, shown),
+        "Data after the end": _overruns(trial, shown),
+        "Plots": _plots(shown) + _curves(shown, fit, source),
+        "Diagnostics": _diagnostics(shown, fit, source),
+        "Data notes": _notes(shown),
+        "Versions and checksums": _record(trial, shown),
+    }
+
+
+def plan_in_words(plan: Plan, family: Family | None) -> str:
+    """The plan's paragraph, for under a heading that already says "Plan"."""
+    words = describe_plan(plan, family).removeprefix("Plan: ")
+    return words[0].upper() + words[1:]
+
+
+def software() -> str:
+    """The versions in use now."""
+    return f"This report was written with {_versions(versions())}."
+
+
+def _versions(used: dict[str, str]) -> str:
+    return ", ".join(f"{name} {version}" for name, version in used.items())
+
+
+def _counts(shown: Shown) -> list[Part]:
+    if not shown.looks or shown.plan.model is None:
+        return []
+    columns = [
+        (name, [f"{n:,} / {m:,}" for n, m in zip(*_with_totals(look), strict=True)])
+        for name, look in shown.analyses().items()
+    ]
+    last = shown.looks[-1]
+    parts: list[Part] = [
+        grid(
+            Table({"arm": [*last.arms, "All arms"]} | dict(columns[k : k + _LOOKS_ACROSS])),
+            "Subjects / rows analysed.",
+        )
+        for k in range(0, len(columns), _LOOKS_ACROSS)
+    ]
+    caption = f"Estimated {shown.plan.model.estimand()} at look {last.number}."
+    return [*parts, grid(Table({"arm": last.arms, "estimate": last.effects}), caption)]
+
+
+def _with_totals(look: Look) -> list[list[int]]:
+    return [[*counts, sum(counts)] for counts in (look.subjects, look.rows)]
+
+
+def _looks(shown: Shown) -> list[Part]:
+    if not shown.looks:
+        return []
+    plan = shown.plan
+    both = plan.sides == 2 and plan.contrasts != "omnibus"
+    guide = [
+        "A hypothesis is rejected when its statistic reaches the boundary"
+        f"{', on either side' * both}{f', at {plan.run} looks in a row' * (plan.run > 1)}.",
+        "Compare each p-value with the alpha spent by its look, not with the plan's alpha.",
+        "A dash for the boundary means that no test was made at that look, and ∞ that no alpha was "
+        "there to spend.",
+    ]
+    if plan.has_intervals:
+        guide.append(
+            "Lower and upper are repeated confidence limits. They use the whole family's boundary, "
+            "so a contrast that is tested on a narrower one can be rejected although its interval "
+            f"holds {'the margin' if plan.margin else 'zero'}."
+        )
+    return [" ".join(guide), *(grid(brief(look.results), look.heading()) for look in shown.looks)]
+
+
+def _estimates(find: Callable[[], FinalEstimates], shown: Shown) -> list[Part]:
+    if shown.plan.contrasts == "omnibus":
+        return []
+    try:
+        found = find()
+    except SeqmixedError as error:
+        return [f"Estimates that allow for the stopping rule are not available. {error}"]
+    words = f"The adjusted estimate allows for the stopping rule. {found.description}"
+    return [words, grid(shown.names.table(found.table()))]
+
+
+def _final(trial: Trial, shown: Shown) -> list[Part]:
+    return _estimates(trial.final_estimates, shown) if trial.ended else []
+
+
+def _outlook(trial: Trial, shown: Shown) -> list[Part]:
+    try:
+        table = shown.names.table(trial.conditional_power())
+    except SeqmixedError as error:
+        return [f"Not available. {error}"] if trial.looks and not trial.ended else []
+    words = (
+        "The probability of rejecting each undecided contrast if the next look is the last and the "
+        "true effect is the one observed so far. The final boundary is on the z scale."
+    )
+    return [
+        words + " It assumes that the trial goes on despite futility." * trial.ended,
+        grid(table),
+    ]
+
+
+def _overruns(trial: Trial, shown: Shown) -> list[Part]:
+    parts: list[Part] = []
+    for k, (look, late) in enumerate(zip(shown.overruns, trial.overruns, strict=True), 1):
+        table = brief(look.results).drop(columns=["decision", "futility_bound"], errors="ignore")
+        parts.append(grid(table, f"Overrun {k}, in place of look {look.number}."))
+        parts += _estimates(partial(final_estimates, trial.plan, (*trial.looks[:-1], late)), shown)
+    words = "These analyses add the data that came after the trial had ended. The decision stands."
+    return [words, *parts] if parts else []
+
+
+def _in_parts(names: Sequence[str], most: int) -> list[list[str]]:
+    pieces = np.array_split(np.arange(len(names)), -(-len(names) // max(most, 1)))
+    return [[names[h] for h in piece] for piece in pieces]
+
+
+def _plots(shown: Shown) -> list[Part]:
+    if not shown.looks or shown.family is None:
+        return []
+    plan, names, parts = shown.plan, shown.family.names, list[Part]()
+    table = pd.concat([look.results for look in shown.looks], ignore_index=True)
+    for some in _in_parts(names, MOST_SERIES):
+        words = "Each statistic stands in line with the boundary that it was tested against."
+        parts.append(picture(partial(trial_plots.boundaries, plan, table, contrasts=some), words))
+    lines = max(len(shown.looks), 1 + max(map(len, names)) // 26) + 1
+    for some in _in_parts(names, _ROWS_DOWN // lines) if plan.has_intervals else []:
+        sides = "over both sides" if plan.sides == 2 else "on each side"
+        words = f"The intervals allow for every look and contrast, at the plan's alpha {sides}."
+        parts.append(picture(partial(trial_plots.intervals, plan, table, contrasts=some), words))
+    words = "The type I error used so far. A final look spends all that is left."
+    return [*parts, picture(partial(trial_plots.spending, plan, table), words)]
+
+
+def _curves(shown: Shown, fit: Fit | None, source: str) -> list[Part]:
+    if fit is None:
+        return []
+    words = f"The data of {source}."
+    if fit.model.time:
+        words += " Observed means can stray from the fitted lines where subjects have dropped out."
+    return [picture(partial(FIT_PLOTS["curves"], fit, names=shown.names), words)]
+
+
+def _diagnostics(shown: Shown, fit: Fit | None, source: str) -> list[Part]:
+    if not shown.looks or shown.plan.model is None:
+        return []
+    if fit is None:
+        return [
+            "Curves and diagnostics need the last look's export, because a record holds no "
+            "outcomes. Give it as data= in Python, or with --data on the command line."
+        ]
+    parts: list[Part] = [f"For the fit to the data of {source}."]
+    for kind, words in _DIAGNOSTICS.items():
+        with suppress(SeqmixedError):  # the model lacks time or random effects
+            parts.append(picture(partial(FIT_PLOTS[kind], fit, names=shown.names), words))
+    return parts
+
+
+def _notes(shown: Shown) -> list[Part]:
+    notes: list[Part] = [Notes(n, look.notes) for n, look in shown.analyses().items() if look.notes]
+    return notes or ["There are no notes on the data or the fits."] if shown.looks else []
+
+
+def _record(trial: Trial, shown: Shown) -> list[Part]:
+    analyses = shown.analyses()
+    made = ["", *(look.made[:16].replace("T", " ") for look in analyses.values())]
+    sums = {"record up to": ["Plan", *analyses], "made (UTC)": made, "SHA-256": trial.checksums()}
+    parts: list[Part] = [grid(Table(sums), "Checksums of the record, for the minutes.")]
+    data = {name: look.fingerprint for name, look in analyses.items() if look.fingerprint}
+    if data:
+        table = Table({"data of": list(data), "SHA-256": list(data.values())})
+        parts.append(grid(table, "Fingerprints of the data analysed."))
+    used: dict[str, list[str]] = {}
+    for name, look in analyses.items():
+        used.setdefault(_versions(look.versions), []).append(name)
+    parts += [f"{listing(names, 100)}: made with {text}." for text, names in used.items()]
+    return [*parts, software()]
