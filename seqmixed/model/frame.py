@@ -71,6 +71,8 @@ def clean(data: Any, roles: Roles, arms: Sequence[str] | None = None) -> Clean:
     notes = [str(note) for note in data.attrs.get("notes", ())]  # from read_table
     columns = {name: _read(name, column, roles, arms, notes) for name, column in found.items()}
     frame = pd.DataFrame(columns, index=data.index)
+    if set(frame.index.names) & set(columns):  # pandas could not tell the two apart
+        frame = frame.rename_axis([None] * frame.index.nlevels)
     if roles.subject is not None:
         _check_one_arm(frame, roles.subject, roles.arm)
     missing = frame.isna()
@@ -149,7 +151,8 @@ def _check_not_wide(data: Any, roles: Roles) -> None:
         if numbered := re.fullmatch(r"(\D*)\d+(\.\d+)?\D{0,8}", column):
             stems.setdefault(fold(numbered[1]), []).append(column)
     series = max(stems.values(), key=len, default=[])
-    if len(series) >= 2 and any(name in absent for name in roles.outcomes) and len(absent) > 1:
+    named = any(fold(series[0]).startswith(fold(name)) for name in roles.outcomes if series)
+    if len(series) >= 2 and roles.time in absent and (named or len(absent) > 1):
         raise SeqmixedError(
             f"The data have no column {listing(map(repr, absent))}, and look to be in wide format, "
             f"with a column per visit ({listing(series, 3)}). Reshape them to one row per subject "

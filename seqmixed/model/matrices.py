@@ -156,36 +156,34 @@ class Matrices:
             changed[self.roles.time] = times[time]
         return _replace(profiles.iloc[profile], changed)
 
-    def _mean_rows(self, times: Array) -> Array:
-        """Design rows by arm and time, averaged over the first look's covariates."""
+    def _mean_rows(self, times: Array) -> tuple[Array, Array]:
+        """Design rows by arm and time, averaged over the first look's covariates, and the
+        largest entry of each column."""
         profiles, weights = self.profiles()
-        arms = len(profiles[self.roles.arm].cat.categories)
-        step = max(_BLOCK // (arms * len(times)), 1)
-        total = np.zeros((arms, len(times), len(self.fixed_names)))
+        shape = len(profiles[self.roles.arm].cat.categories), len(times), len(self.fixed_names)
+        step = max(_BLOCK // (shape[0] * shape[1]), 1)
+        total, largest = np.zeros(shape), np.zeros(shape[2])
         for start in range(0, len(profiles), step):
             part = slice(start, start + step)
             rows = self.fixed(self.crossed(profiles.iloc[part], times))
-            total += np.einsum(
-                "c,actp->atp", weights[part], rows.reshape(arms, -1, *total.shape[1:])
-            )
-        return total
+            total += np.einsum("c,actp->atp", weights[part], rows.reshape(shape[0], -1, *shape[1:]))
+            largest = np.maximum(largest, np.abs(rows).max(axis=0))
+        return total, largest
 
     def effect_rows(self) -> Array:
         """Arms by coefficients: the predicted change per unit of time, or the adjusted mean."""
         time, window = self.roles.time, self.model.window
         if time is None:
-            return self._mean_rows(np.zeros(1))[:, 0]
+            return self._mean_rows(np.zeros(1))[0][:, 0]
         if window is not None:
-            return np.diff(self._mean_rows(np.array(window)), axis=1)[:, 0] / np.ptp(window)
+            return np.diff(self._mean_rows(np.array(window))[0], axis=1)[:, 0] / np.ptp(window)
         seen = np.unique(self._first[time])
-        times = seen[0] + np.ptp(seen) * np.array([0, 0.137, 0.382, 0.739, 1])
         if time not in self.model.right.categorical():
-            rows = self._mean_rows(times)
+            times = seen[0] + np.ptp(seen) * np.array([0, 0.137, 0.382, 0.739, 1])
+            rows, largest = self._mean_rows(times)
             slope = (rows[:, -1] - rows[:, 0]) / np.ptp(seen)
             bend = np.abs(rows - rows[:, :1] - slope[:, None] * (times - times[0])[:, None])
-            if np.all(
-                bend <= 1e-8 * np.ptp(rows, axis=1)[:, None] + 1e-13 * np.abs(rows).max((0, 1))
-            ):
+            if np.all(bend <= 1e-8 * np.ptp(rows, axis=1)[:, None] + 1e-12 * largest):
                 return slope
         raise SeqmixedError(
             f"The formula {self.model.formula!r} is curved in {time!r}, so an arm has no single "

@@ -66,8 +66,8 @@ class Thresholds:
         return self.stages[track.start - 1].level if track.statistic == "arms" else 0.0
 
     def tested(self, track: Track, look: int) -> Members:
-        """The track's contrasts that the plan tests at ``look``."""
-        members = track.members[look - track.start]
+        """The contrasts still in the track's family that the plan tests at ``look``."""
+        members = track.members[-1]
         if look >= len(self.subsets):
             return members
         return tuple(contrast for contrast in members if self.subsets[look][contrast])

@@ -18,7 +18,8 @@ class Track(NamedTuple):
     Attributes
     ----------
     members
-        The contrasts in the family at each look from ``start``.
+        The contrasts in the family at each look from ``start``. A boundary's integral has the
+        last of these families at every look; the earlier ones set the earlier boundaries.
     start
         Its first look, from 0: later than that once a conditional procedure starts afresh.
     statistic
