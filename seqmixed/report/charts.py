@@ -11,6 +11,7 @@ from seqmixed.report.crossing import out_of_view
 from seqmixed.report.style import INK, MUTED, SMALL, Key
 from seqmixed.result import Array, format_cell
 
+_PALE = "#9CC9E5"  # error bars must show against it
 FRACTION = "Fraction of the trial"
 
 
@@ -63,7 +64,7 @@ def bars(ax: Axes, chances: Mapping[str, Array], above: Any = 0.0) -> list[Key]:
     for number, (name, values) in enumerate(chances.items()):
         places = np.arange(1, len(values) + 1) + (number - (len(chances) - 1) / 2) * width
         colour = style.series(number)["color"]
-        fill: dict[str, Any] = {"color": "white", "hatch": "////"} if number else {"color": colour}
+        fill: dict[str, Any] = {"color": "white", "hatch": "////"} if number else {"color": _PALE}
         drawn = ax.bar(places, values, width, edgecolor=colour, **fill)
         if len(values) * len(chances) <= 12:
             for place, value, top in zip(places, values, values + above, strict=True):

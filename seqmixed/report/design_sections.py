@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.model.planned import by_arm
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Simulation
 from seqmixed.report.page import Part, grid, picture
@@ -34,7 +35,14 @@ def sections(design: Design, simulation: Simulation | None) -> dict[str, list[Pa
 
 def _assumptions(design: Design) -> list[Part]:
     words = " ".join(str(design.scenario).split()).removeprefix("Scenario: ")
+    scenario = design.scenario
+    arms = {
+        "arm": scenario.arms,
+        f"true {'slope' if scenario.repeated else 'mean'}": list(scenario.effects.values()),
+        "subjects": by_arm("subjects", scenario.subjects, scenario.arms),
+    }
     return [
+        grid(Table(arms)),
         f"The calculations assume {words}",
         "Outcomes are taken to be normal, and any dropout or missed visits to be unrelated to "
         "them. Probabilities come from numerical integration at the assumed variances; confirm a "

@@ -52,8 +52,8 @@ def strip(ax: Axes, values: Array, place: float, number: int) -> None:
     """Every value along a row, spread a little so that equal ones show."""
     spread = (np.arange(len(values)) * 0.618034 + 0.5) % 1 - 0.5
     many = len(values) > 200
-    look = style.dots(number, markersize=2 if many else 4, markeredgewidth=0, alpha=0.6)
-    ax.plot(values, place + 0.7 * spread, **look, rasterized=many, gid="values")
+    look = style.dots(number, markersize=2 if many else 4, markeredgewidth=0, alpha=0.7)
+    ax.plot(values, place + 0.5 * spread, **look, rasterized=many, gid="values")
 
 
 def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
@@ -96,10 +96,12 @@ def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]] | None:
     fit that was pickled or has no random effects.
     """
     model, mean = fit.model, rows["mean"].to_numpy()
-    matrices = fit.result.model.sample.matrices if model.mixed else None
-    if matrices is None or not hasattr(matrices, "_infos"):
+    try:
+        matrices = fit.result.model.sample.matrices
+        design = matrices.fixed(fit.data)
+    except AttributeError:  # only a mixed model keeps its matrices, and a pickle loses them
         matrices = Matrices(model, model.roles(fit.data), fit.data, len(fit.data))
-    design = matrices.fixed(fit.data)
+        design = matrices.fixed(fit.data)
     size = np.maximum(np.abs(design).max(axis=0), 1e-300)
     beta = np.linalg.lstsq(design / size, mean, rcond=None)[0] / size
     if np.abs(design @ beta - mean).max() > 1e-6 * np.ptp(rows["outcome"].to_numpy()):
@@ -109,7 +111,10 @@ def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]] | None:
     if model.time in model.right.categorical():
         times = np.unique(rows["time"])
     seen = (spans[:, :1] <= times) & (times <= spans[:, 1:])
-    predicted = matrices._mean_rows(times) @ beta
+    profiles, weights = matrices.profiles()
+    pieces = np.array_split(times, min(len(times), 1 + len(profiles) // 100))  # to bound memory
+    each = (matrices.fixed(matrices.crossed(profiles, piece)) @ beta for piece in pieces)
+    predicted = np.hstack([weights @ part.reshape(len(spans), len(profiles), -1) for part in each])
     return [(times[own], line[own]) for own, line in zip(seen, predicted, strict=True)]
 
 

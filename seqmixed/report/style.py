@@ -35,6 +35,7 @@ def series(number: int, **changes: Any) -> dict[str, Any]:
         "linestyle": (0, dashes) if dashes else "-",
         "linewidth": 1.4,
         "markersize": 6,
+        "markeredgewidth": 1.3,
         **changes,
     }
 
