@@ -25,10 +25,16 @@ def awkward(number):
         for i in range(rng.randint(4, 14)):
             u, v, age = rng.randn(3)
             t = np.arange(visits) + jitter * rng.rand(visits)
-            y = level * u + (0.2 * arm + slope * (correlation * u + (1 - correlation**2) ** 0.5 * v)) * t
+            y = (
+                level * u
+                + (0.2 * arm + slope * (correlation * u + (1 - correlation**2) ** 0.5 * v)) * t
+            )
             y += 0.5 * age + rng.standard_t(5, visits)
             kept = (rng.rand(visits) > 0.15) & (np.arange(visits) < rng.randint(1, 2 * visits))
             kept[: visits if i < 2 else 1] = True
             site = "xyz"[rng.randint(3)]
-            rows += [(f"{arm}-{i}", "ABCDE"[arm], site, age, *pair) for pair in zip(t[kept], y[kept], strict=True)]
+            rows += [
+                (f"{arm}-{i}", "ABCDE"[arm], site, age, *pair)
+                for pair in zip(t[kept], y[kept], strict=True)
+            ]
     return pd.DataFrame(rows, columns=["id", "arm", "site", "age", "t", "y"]).round(6)

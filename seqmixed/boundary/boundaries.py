@@ -40,6 +40,8 @@ class Boundaries(Result):
         boundaries, a bound on it.
     drift
         With beta spending, the mean of the last statistic at which the power is ``1 - beta``.
+    sides, omnibus
+        As given; an omnibus test has one side.
     description
         The design in words.
     """
@@ -50,6 +52,8 @@ class Boundaries(Result):
     nominal: Array
     alpha_spent: Array
     drift: float | None
+    sides: int
+    omnibus: int | None
     description: str
 
     def table(self) -> Table:
@@ -147,7 +151,8 @@ def boundaries(
         words += f" The true level is {levels[-1] * split:.4g}; calibrate=True brings it to alpha."
     native = rank * f_of_z(upper, rank, np.inf) if rank else upper
     nominal = law.sides * ndtr(-upper)
-    return Boundaries(t, native, np.minimum(lower, native), nominal, levels * split, drift, words)
+    lower, levels = np.minimum(lower, native), levels * split
+    return Boundaries(t, native, lower, nominal, levels, drift, law.sides, rank or None, words)
 
 
 def check_level(alpha: Any, sides: Any) -> tuple[float, int]:

@@ -87,6 +87,12 @@ class Law:
             exits[:, look] = self._exit(trials, upper[:, : look + 1], lower, self.points, mean)
         return exits
 
+    def last_exit(self, upper: Array, lower: Array | None = None) -> Array:
+        """The last column of `exits`."""
+        if self.information is not None:
+            return self.exits(upper, lower)[:, -1]
+        return self._exit(np.arange(len(upper)), upper, lower, self.points)
+
     def solve(
         self,
         upper: Array,

@@ -98,10 +98,11 @@ class ProfiledResults(MixedLMResults):
         self.params_object = MixedLMParams.from_components(self.fe_params, self.cov_re_unscaled)
         packed = self.params_object.get_packed(use_sqrt=False, has_fe=True)
         i, j = np.tril_indices(len(to_z))
-        jacobian = (to_z @ basis(components.psi)[0] @ to_z.T)[:, i, j]
+        directions = np.concatenate([basis(components.psi)[0], -components.psi])
+        jacobian = (to_z @ directions @ to_z.T)[:, i, j]
         cov = np.zeros((len(packed), len(packed)))
         cov[: len(to_x), : len(to_x)] = to_x @ found.cov[0] @ to_x.T
-        cov[len(to_x) :, len(to_x) :] = jacobian.T @ found.uncertainty[0, :-1, :-1] @ jacobian
+        cov[len(to_x) :, len(to_x) :] = jacobian.T @ found.uncertainty[0] @ jacobian
         super().__init__(model, packed, cov / self.scale)
         self.scale = float(components.scale[0, 0])
         self.method, self.reml, self.converged = "REML", True, bool(optimum.converged[0])

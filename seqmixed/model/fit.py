@@ -1,12 +1,13 @@
 """One REML fit: the arms' effects, their covariance, and what there is to say about it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from seqmixed.errors import SeqmixedError
+from seqmixed.errors import SeqmixedError, check_numbers
 from seqmixed.model.adapter import fit_statsmodels, reml_log_likelihood
 from seqmixed.model.columns import first_rows, match
 from seqmixed.model.frame import Clean, check_enough
@@ -59,6 +60,7 @@ class Fit(Result):
     dropped: int
     notes: tuple[str, ...]
     _estimates: Estimates = field(kw_only=True)
+    _sample: Sample = field(kw_only=True)
 
     def counts(self) -> Table:
         """Subjects and rows by arm."""
@@ -83,18 +85,42 @@ class Fit(Result):
         estimates = weights @ self.effects.to_numpy()
         return Table({"contrast": names, "estimate": estimates, "se": se[0], "df": df[0]})
 
+    def curves(self, times: Sequence[float]) -> Table:
+        """Each arm's predicted mean (columns) at these times, averaged over the covariates."""
+        at = np.array(check_numbers("times", times))
+        rows = self._sample.matrices.mean_rows(at)[0][:, :, self._sample.kept]
+        return Table(
+            (rows @ self._coefficients).T, pd.Index(at, name=self.model.time), self.effects.index
+        )
+
+    def random_effects(self) -> Table:
+        """Each subject's predicted random effects."""
+        if not self.model.mixed:
+            raise SeqmixedError("This model has no random effects.")
+        subjects = self.data[self.model.subject]
+        first = ~subjects.duplicated().to_numpy()
+        return Table(
+            self._predicted()[first], pd.Index(subjects[first].astype(object)), self.cov_re.columns
+        )
+
     def residuals(self) -> Table:
         """By row of `data`: the ``outcome``, the fixed part (``mean``), ``fitted``, ``residual``.
 
         ``fitted`` includes the subject's predicted random effects.
         """
         inner = self.result.model
-        mean = fitted = inner.exog @ np.asarray(self.result.params)[: inner.exog.shape[1]]
+        mean = fitted = inner.exog @ self._coefficients
         if self.model.mixed:
-            predicted = self.result.predicted[inner.sample.subject[inner.sample.current]]
-            fitted = mean + (inner.exog_re * predicted).sum(axis=1)
+            fitted = mean + (inner.exog_re * self._predicted()).sum(axis=1)
         columns = {"outcome": inner.endog, "mean": mean, "fitted": fitted}
         return Table(columns | {"residual": inner.endog - fitted}, index=self.data.index)
+
+    @property
+    def _coefficients(self) -> Array:
+        return np.asarray(self.result.params)[: self._sample.kept.sum()]
+
+    def _predicted(self) -> Array:
+        return self.result.predicted[self._sample.subject[self._sample.current]]
 
     def _blocks(self) -> list[Block]:
         scale = ", ".join(f"{value:.5g}" for value in np.atleast_1d(self.scale))
@@ -170,6 +196,7 @@ def fit_rows(
         data.dropped,
         data.notes + _remarks(data, singular, bool(found.identified[0])),
         _estimates=found,
+        _sample=sample,
     )
     return fit, sample, components
 

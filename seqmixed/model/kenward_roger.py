@@ -1,17 +1,16 @@
 """Arm effects with the covariance and degrees of freedom of Kenward and Roger (1997).
 
-The method does not depend on the basis in which the covariance ``V`` is linear. Taking ``V``
-itself in place of the identity leaves only terms in ``Z' V^-1 Z`` and ``Z' V^-1 X``, so no matrix
-of rows by rows is formed. The information about the components is the expected one, as in the R
-package pbkrtest.
+Every term is a sum over subjects of matrices the size of the random effects, so no matrix of rows
+by rows is formed. The covariance is taken as linear in its parameters and their information as
+the expected one, as in the R package pbkrtest.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from seqmixed.model.moments import Components, Moments
-from seqmixed.model.reml import Surface, cholesky
+from seqmixed.model.moments import Components, Moments, Whitened, forward
+from seqmixed.model.reml import cholesky
 from seqmixed.result import Array
 
 
@@ -73,35 +72,24 @@ def variances(contrasts: Array, cov: Array) -> Array:
 
 def estimate(moments: Moments, components: Components, rows: Array) -> Estimates:
     """Estimates of ``rows @ coefficients`` when the components were estimated by REML."""
-    pieces = _random_effects if moments.root.shape[1] else _strata
-    transform, parts, uncertainty, correction, identified = pieces(moments, components)
-    # With D' V^-1 D = L L', the last row of the inverse of L is proportional to (-beta, 1).
+    # With D' V^-1 D = L L', the last row of the inverse of L is proportional to (-beta, 1), and
+    # its other rows turn X into columns for which X' V^-1 X is the identity.
+    whitened = moments.whiten(components.psi)
+    transform = np.linalg.inv(cholesky(moments.precision(components, whitened)))
     effects = -(transform[:, -1, :-1] / transform[:, -1, -1:]) @ rows.T
-    white = rows @ transform[:, :-1, :-1].swapaxes(1, 2)
+    fixed = transform[:, :-1, :-1]
+    first, second, traces = _sums(moments, components, whitened, fixed)
+    trials, size = first.shape[:2]
+    flat = first.reshape(trials, size, -1)
+    information = traces - 2 * np.einsum("trisi->trs", second) + flat @ flat.swapaxes(1, 2)
+    uncertainty, identified = _invert(information / 2)
+    correction = np.einsum("trs,trisj->tij", uncertainty, second)
+    correction -= (first @ (uncertainty @ flat).reshape(first.shape)).sum(axis=1)
+    white = rows @ fixed.swapaxes(1, 2)
     back = white.swapaxes(1, 2)
-    weighted = (uncertainty @ parts.reshape(*parts.shape[:2], -1)).reshape(parts.shape)
-    correction = correction - (parts @ weighted).sum(axis=1)
-    cov = white @ back
-    slopes = white[:, None] @ parts @ back[:, None]
-    return Estimates(
-        effects, cov, cov + 2 * white @ correction @ back, slopes, uncertainty, identified
-    )
-
-
-def _invert(information: Array) -> tuple[Array, Array]:
-    """A generalised inverse, and whether it is the true one."""
-    diagonal = np.einsum("trr->tr", information)
-    unit = 1 / np.sqrt(np.where(diagonal > 1e-12, diagonal, np.inf))
-    scaling = unit[:, :, None] * unit[:, None]
-    values, vectors = np.linalg.eigh(information * scaling)
-    kept = values > 1e-9
-    inverse = vectors / np.where(kept, values, np.inf)[:, None] @ vectors.swapaxes(1, 2)
-    return inverse * scaling, np.asarray(kept.all(axis=1))
-
-
-def _pair_traces(parts: Array) -> Array:
-    flat = parts.reshape(*parts.shape[:2], -1)
-    return flat @ flat.swapaxes(1, 2)
+    cov, slopes = white @ back, white[:, None] @ first @ back[:, None]
+    adjusted = cov + 2 * white @ correction @ back
+    return Estimates(effects, cov, adjusted, slopes, uncertainty, identified)
 
 
 def basis(psi: Array) -> Array:
@@ -113,39 +101,46 @@ def basis(psi: Array) -> Array:
     return half + half.swapaxes(2, 3)
 
 
-def _random_effects(moments: Moments, components: Components) -> tuple[Array, ...]:
-    surface, directions = Surface(moments, components.psi), basis(components.psi)
-    parts = surface.projected(directions)[:, :, :-1, :-1]
-    trials, size, columns = parts.shape[:3]
-    information = np.empty((trials, size + 1, size + 1))
-    information[:, :-1, :-1] = surface.double_trace(directions) + _pair_traces(parts)
-    mixed = np.einsum("tab,trab->tr", surface.trace(), directions)
-    information[:, :-1, -1] = information[:, -1, :-1] = mixed
-    information[:, -1, -1] = surface.df
-    uncertainty, identified = _invert(information / 2)
-    weighted = np.einsum("trs,tscd->trcd", uncertainty[:, :-1, :-1], directions)
-    middle = np.einsum("trab,trcd->tadbc", directions, weighted)
-    q = components.psi.shape[1]
-    middle = middle.reshape(trials, q * q, q * q) @ surface.a.reshape(trials, q * q, -1)
-    b = surface.b[:, :, :-1]
-    moved = np.einsum("tadg,tdpg->tapg", middle.reshape(surface.a.shape), b)
-    correction = (b @ moved.swapaxes(2, 3)).sum(axis=1)
-    # V's own direction has P = I, so its terms of the first sum equal those of the second.
-    identity = np.broadcast_to(np.eye(columns), (trials, 1, columns, columns))
-    parts = np.concatenate([parts, identity], axis=1)
-    own = np.concatenate([2 * uncertainty[:, -1, :-1], uncertainty[:, -1, -1:]], axis=1)
-    correction += np.einsum("tr,trij->tij", own, parts)
-    transform = surface.transform * np.sqrt(components.scale)[:, :, None]
-    return transform, parts, uncertainty, correction, identified
+def _sums(
+    moments: Moments, components: Components, whitened: Whitened, fixed: Array
+) -> tuple[Array, Array, Array]:
+    """``X' H X`` for each parameter, and ``X' H H X`` and ``tr(H H)`` for each pair.
+
+    ``H`` is the derivative of ``V`` once ``V`` has been turned into the identity. The parameters
+    are the directions of `basis`, then the logarithm of each residual variance.
+    """
+    (trials, q, _, units), columns = moments.root.shape, fixed.shape[1]
+    directions, strata = basis(components.psi), components.scale.shape[1]
+    size = directions.shape[1] + strata
+    first, traces = np.zeros((trials, size, columns, columns)), np.zeros((trials, size, size))
+    second = np.zeros((trials, size, columns, size, columns))
+    if q:  # between subjects
+        root = whitened.root
+        own = forward(whitened.factor, moments.rank[:, :, None] * np.eye(q)[:, :, None])
+        h = np.empty((trials, size, q, q, units))
+        h[:, :-1] = np.einsum("tracg,tbcg->trabg", directions[:, :, None] @ root[:, None], root)
+        h[:, -1] = np.einsum("tacg,tbcg->tabg", own, own)
+        x = (fixed / np.sqrt(components.scale)[:, :, None])[:, None] @ whitened.between[:, :, :-1]
+        hx = np.einsum("trabg,tbig->triag", h, x).reshape(trials, size * columns, -1)
+        first += (hx @ x.swapaxes(2, 3).reshape(trials, -1, columns)).reshape(first.shape)
+        second += (hx @ hx.swapaxes(1, 2)).reshape(second.shape)
+        weighted = (h * moments.weight[:, None, None, None]).reshape(trials, size, -1)
+        traces += weighted @ h.reshape(trials, size, -1).swapaxes(1, 2)
+    for stratum, r in enumerate(range(size - strata, size)):  # within them H is the identity
+        within = moments.within[:, stratum, :-1, :-1] / components.scale[:, stratum, None, None]
+        within = fixed @ within @ fixed.swapaxes(1, 2)
+        first[:, r] += within
+        second[:, r, :, r] += within
+        traces[:, r, r] += moments.within_rows[:, stratum]
+    return first, second, traces
 
 
-def _strata(moments: Moments, components: Components) -> tuple[Array, ...]:
-    transform = np.linalg.inv(cholesky(moments.precision(components)))
-    fixed = transform[:, None, :-1, :-1]
-    scaled = moments.within[:, :, :-1, :-1] / components.scale[:, :, None, None]
-    parts = fixed @ scaled @ fixed.swapaxes(2, 3)
-    own = moments.rows - 2 * np.einsum("tsii->ts", parts)
-    uncertainty, identified = _invert(
-        (_pair_traces(parts) + own[:, None] * np.eye(own.shape[1])) / 2
-    )
-    return transform, parts, uncertainty, np.einsum("tss,tsij->tij", uncertainty, parts), identified
+def _invert(information: Array) -> tuple[Array, Array]:
+    """A generalised inverse, and whether it is the true one."""
+    diagonal = np.einsum("trr->tr", information)
+    unit = 1 / np.sqrt(np.where(diagonal > 1e-30, diagonal, np.inf))
+    scaling = unit[:, :, None] * unit[:, None]
+    values, vectors = np.linalg.eigh(information * scaling)
+    kept = values > 1e-10
+    inverse = vectors / np.where(kept, values, np.inf)[:, None] @ vectors.swapaxes(1, 2)
+    return inverse * scaling, np.asarray(kept.all(axis=1))

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -77,8 +78,7 @@ class Matrices:
     """A model's design, fixed on predictors whose ``first`` rows are the first look's."""
 
     def __init__(self, model: "Model", roles: Roles, frame: pd.DataFrame, first: int) -> None:
-        self.model, self.roles, self._first = model, roles, frame.iloc[:first]
-        self._infos = self._describe([model.right, model.random_side], frame, first)
+        self.model, self.roles, self._frame, self._first = model, roles, frame, frame.iloc[:first]
         self.fixed_names, self.random_names = (list(info.column_names) for info in self._infos)
         check_width("The formula", len(self.fixed_names))
         if len(self.random_names) > limits.RANDOM_COLUMNS:
@@ -87,8 +87,13 @@ class Matrices:
                 f"{limits.RANDOM_COLUMNS}. Use a simpler one, such as '~ time'."
             )
 
+    @cached_property
+    def _infos(self) -> list[Any]:
+        sides = [self.model.right, self.model.random_side]
+        return self._describe(sides, self._frame, len(self._first))
+
     def __getstate__(self) -> dict[str, Any]:
-        """patsy's descriptions do not pickle, and a finished fit does not need them."""
+        """patsy's descriptions do not pickle, so they are made again when needed."""
         return {name: value for name, value in vars(self).items() if name != "_infos"}
 
     def _describe(self, sides: list[Side], frame: pd.DataFrame, first: int) -> list[Any]:
@@ -156,7 +161,7 @@ class Matrices:
             changed[self.roles.time] = times[time]
         return _replace(profiles.iloc[profile], changed)
 
-    def _mean_rows(self, times: Array) -> tuple[Array, Array]:
+    def mean_rows(self, times: Array) -> tuple[Array, Array]:
         """Design rows by arm and time, averaged over the first look's covariates, and the
         largest entry of each column."""
         profiles, weights = self.profiles()
@@ -174,13 +179,13 @@ class Matrices:
         """Arms by coefficients: the predicted change per unit of time, or the adjusted mean."""
         time, window = self.roles.time, self.model.window
         if time is None:
-            return self._mean_rows(np.zeros(1))[0][:, 0]
+            return self.mean_rows(np.zeros(1))[0][:, 0]
         if window is not None:
-            return np.diff(self._mean_rows(np.array(window))[0], axis=1)[:, 0] / np.ptp(window)
+            return np.diff(self.mean_rows(np.array(window))[0], axis=1)[:, 0] / np.ptp(window)
         seen = np.unique(self._first[time])
         if time not in self.model.right.categorical():
             times = seen[0] + np.ptp(seen) * np.array([0, 0.137, 0.382, 0.739, 1])
-            rows, largest = self._mean_rows(times)
+            rows, largest = self.mean_rows(times)
             slope = (rows[:, -1] - rows[:, 0]) / np.ptp(seen)
             bend = np.abs(rows - rows[:, :1] - slope[:, None] * (times - times[0])[:, None])
             if np.all(bend <= 1e-8 * np.ptp(rows, axis=1)[:, None] + 1e-12 * largest):

@@ -28,6 +28,7 @@ class Components(NamedTuple):
 class Whitened(NamedTuple):
     """``R`` and ``U`` times the inverse root of ``I + R psi R'``, with what follows from them."""
 
+    factor: Array  # the root of I + R psi R'
     root: Array
     between: Array
     products: Array  # D' V^-1 D, relative to the residual variance
@@ -54,9 +55,13 @@ class Moments:
     ) -> "Moments":
         """From ``Z'Z`` and ``Z'D`` by subject and ``D'D`` by stratum."""
         lower = _cholesky(zz, tolerance=1e-11)
-        between = _forward(lower, zd)
+        between = forward(lower, zd)
         weight = np.broadcast_to(weight, (len(zd), zd.shape[-1]))
-        return cls(lower.swapaxes(1, 2), between, weight, dd - gram(between)[:, None], rows)
+        moments = cls(lower.swapaxes(1, 2), between, weight, dd - gram(between)[:, None], rows)
+        # With no more visits than random effects nothing is left within subjects, and rounding
+        # error must not pass for it: the residual variance may then be estimated at zero.
+        moments.within[moments.within_rows < 1e-9 * rows] = 0
+        return moments
 
     @classmethod
     def from_visits(
@@ -68,8 +73,12 @@ class Moments:
         the first. ``d`` is already scaled by the root of any weight.
         """
         d = d * seen[:, None]
-        zz = np.einsum("...avg,...bvg->...abg", z * seen[:, None], z)
-        zd = np.einsum("...avg,...pvg->...apg", z, d)
+        if z.shape[0] == z.shape[-1] == 1:  # the same for every subject
+            common = z[0, :, :, 0]
+            zz, zd = (common[:, None] * common) @ seen[:, None], (common @ d).swapaxes(1, 2)
+        else:
+            zz = np.einsum("...avg,...bvg->...abg", z * seen[:, None], z)
+            zd = np.einsum("...avg,...pvg->...apg", z, d)
         flat = d.reshape(*d.shape[:2], -1)
         visits = seen.sum(axis=1) * weight
         if stratum is None:
@@ -91,32 +100,55 @@ class Moments:
         """Rows less fixed-effects columns."""
         return self.rows.sum(axis=1) - (self.within.shape[-1] - 1)
 
+    @property
+    def rank(self) -> Array:
+        """Which rows of each ``R`` are not zero."""
+        return np.einsum("taag->tag", self.root) > 0
+
+    @property
+    def within_rows(self) -> Array:
+        """By stratum, the rows less those that the random effects could fit exactly."""
+        return self.rows - np.einsum("tag,tg->t", self.rank, self.weight)[:, None]
+
     def whiten(self, psi: Array) -> Whitened:
         """Weigh every subject's cross-products by the inverse of its covariance."""
         inner = np.einsum("tacg,tbcg->tabg", psi[:, None] @ self.root, self.root)
         diagonal = np.einsum("taag->tag", inner)
         diagonal += 1
         lower = _cholesky(inner)
-        between = _forward(lower, self.between)
+        between = forward(lower, self.between)
         pivots = np.einsum("taag->tag", lower).prod(axis=1)
         log_determinant = 2 * np.einsum("tg,tg->t", np.log(pivots), self.weight)
         products = self.within[:, 0] + gram(between)
-        return Whitened(_forward(lower, self.root), between, products, log_determinant)
+        return Whitened(lower, forward(lower, self.root), between, products, log_determinant)
 
-    def precision(self, components: Components) -> Array:
-        """``D' V^-1 D`` at these components."""
+    def precision(self, components: Components, whitened: Whitened | None = None) -> Array:
+        """``D' V^-1 D`` at these components, from ``whitened`` if that is at hand."""
         if self.root.shape[1]:
-            return self.whiten(components.psi).products / components.scale[:, :, None]
+            return (whitened or self.whiten(components.psi)).products / components.scale[:, :, None]
         return (self.within / components.scale[:, :, None, None]).sum(axis=1)
 
-    def generalised(self, components: Components, rows: Array) -> tuple[Array, Array]:
+    def generalised(
+        self, components: Components, rows: Array, full_rank: bool = False
+    ) -> tuple[Array, Array]:
         """Generalised least squares estimates of ``rows @ coefficients``, and their covariance.
 
-        A column that these data leave empty, such as a site that opened later, does no harm.
+        Unless ``full_rank`` is promised, a column may be empty, as for a site that opened later.
         """
         products = self.precision(components)
-        weights = rows @ np.linalg.pinv(products[:, :-1, :-1], 1e-13, hermitian=True)
+        fixed = products[:, :-1, :-1]
+        weights = rows @ (np.linalg.inv(fixed) if full_rank else np.linalg.pinv(fixed, 1e-13, True))
         return (weights @ products[:, :-1, -1:])[..., 0], weights @ rows.T
+
+    def pooled(self, groups: Array) -> "Moments":
+        """With fewer units. Each row of ``groups`` lists units that share ``R`` and have ``X`` and
+        weight zero; the outcome's scatter in them needs only as many units as ``Z`` has columns."""
+        q, y = self.root.shape[1], self.between[:, :, -1][:, :, groups]
+        between = self.between.copy()
+        between[:, :, -1, groups[:, :q].T] = _cholesky(np.einsum("tagu,tbgu->tabg", y, y), 1e-13)
+        kept = np.delete(np.arange(between.shape[-1]), groups[:, q:])
+        root, between, weight = (x.take(kept, axis=-1) for x in (self.root, between, self.weight))
+        return Moments(root, between, weight, self.within, self.rows)
 
 
 def gram(between: Array) -> Array:
@@ -136,7 +168,7 @@ def _cholesky(matrix: Array, tolerance: float = 0.0) -> Array:
     return lower
 
 
-def _forward(lower: Array, right: Array) -> Array:
+def forward(lower: Array, right: Array) -> Array:
     """Solve with a factor from `_cholesky`."""
     solution = np.empty(right.shape)
     for j in range(lower.shape[1]):

@@ -35,61 +35,45 @@ def cholesky(matrices: Array) -> Array:
 
 
 class Surface:
-    """The REML criterion at ``psi``, with the sums that its derivatives are made of.
-
-    Columns of ``D`` are transformed so that ``D' V^-1 D`` is the identity; the last is then the
-    residual. ``a`` is ``Z' V^-1 Z`` and ``b`` is ``Z' V^-1 D``, by subject.
-    """
+    """The REML criterion at ``psi``, and its derivatives."""
 
     def __init__(self, moments: Moments, psi: Array) -> None:
-        whitened = moments.whiten(psi)
-        self.df, self.weight = moments.residual_df, moments.weight
-        factor = cholesky(whitened.products)
+        self._whitened, self._weight = moments.whiten(psi), moments.weight
+        self._df = df = moments.residual_df
+        self._factor = factor = cholesky(self._whitened.products)
         logs = 2 * np.log(np.einsum("tii->ti", factor))
-        self.criterion = whitened.log_determinant + logs[:, :-1].sum(axis=1) + self.df * logs[:, -1]
-        self.scale = factor[:, -1, -1] ** 2 / self.df
-        factor[~np.isfinite(self.criterion)] = np.eye(factor.shape[1])
-        self.transform = np.linalg.inv(factor)
-        self.a = np.einsum("tcag,tcbg->tabg", whitened.root, whitened.root)
-        rotated = self.transform[:, None] @ whitened.between
-        self.b = np.einsum("tcag,tcpg->tapg", whitened.root, rotated)
-        trials, q, columns, subjects = self.b.shape
-        flat = self.b.reshape(trials, q * columns, subjects)
-        self._outer = (flat @ flat.swapaxes(1, 2)).reshape(trials, q, columns, q, columns)
-        self._fixed = np.einsum("tapg,tbpg->tabg", self.b[:, :, :-1], self.b[:, :, :-1])
-        self._weighted = self.a * self.weight[:, None, None]
-
-    def projected(self, directions: Array) -> Array:
-        """The sum of ``b' E b`` for each direction ``E``."""
-        trials, q, columns = self._outer.shape[:3]
-        outer = self._outer.transpose(0, 1, 3, 2, 4).reshape(trials, q * q, -1)
-        flat = directions.reshape(*directions.shape[:2], q * q)
-        return (flat @ outer).reshape(trials, -1, columns, columns)
-
-    def trace(self) -> Array:
-        """The sum of ``Z' P Z``, where ``P`` projects out the fixed effects."""
-        return (self._weighted - self._fixed).sum(axis=3)
-
-    def double_trace(self, directions: Array, extra: Array | float = 0.0) -> Array:
-        """The sum of ``tr(E a F (a - 2 b b' - extra))`` for each pair, over the fixed columns."""
-        trials, q = self.a.shape[:2]
-        other = (self._weighted - 2 * self._fixed - extra).reshape(trials, q * q, -1)
-        four = (self.a.reshape(trials, q * q, -1) @ other.swapaxes(1, 2)).reshape(
-            trials, q, q, q, q
+        self.criterion = (
+            self._whitened.log_determinant + logs[:, :-1].sum(axis=1) + df * logs[:, -1]
         )
-        flat = directions.reshape(*directions.shape[:2], q * q)
-        return flat @ four.transpose(0, 3, 1, 4, 2).reshape(trials, q * q, -1) @ flat.swapaxes(1, 2)
+        self.scale = factor[:, -1, -1] ** 2 / df
+        factor[~np.isfinite(self.criterion)] = np.eye(factor.shape[1])
 
     def derivatives(self, directions: Array) -> tuple[Array, Array]:
-        """The gradient with respect to ``psi``, and the Hessian along ``directions``."""
-        df, residual = self.df[:, None, None], self.b[:, :, -1]
-        gradient = self.trace() - df * self._outer[:, :, -1, :, -1]
-        extra = 2 * df[..., None] * residual[:, :, None] * residual[:, None]
-        parts = self.projected(directions)
-        parts[:, :, -1] *= np.sqrt(df)
-        parts[:, :, :-1, -1] *= np.sqrt(df)
-        parts = parts.reshape(*parts.shape[:2], -1)
-        return gradient, -self.double_trace(directions, extra) - parts @ parts.swapaxes(1, 2)
+        """The gradient with respect to ``psi``, and the Hessian along ``directions``.
+
+        By subject, ``a`` is ``Z' V^-1 Z`` and ``b`` is ``Z' V^-1 D``, with ``D`` transformed so
+        that ``D' V^-1 D`` is the identity but for its last column: the residual, which is scaled
+        to the residual degrees of freedom.
+        """
+        root, transform = self._whitened.root, np.linalg.inv(self._factor)
+        transform[:, -1] *= np.sqrt(self._df)[:, None]
+        a = np.einsum("tcag,tcbg->tabg", root, root)
+        b = np.einsum("tcag,tcpg->tapg", root, transform[:, None] @ self._whitened.between)
+        trials, q, columns, _ = b.shape
+        weighted, outer = a * self._weight[:, None, None], np.einsum("tapg,tbpg->tabg", b, b)
+        along = directions.reshape(trials, -1, q * q)
+
+        def paired(left: Array, right: Array, order: tuple[int, ...]) -> Array:
+            """Products of entries, summed over subjects, with the two axes of psi in front."""
+            x, y = (m.reshape(trials, -1, m.shape[-1]) for m in (left, right))
+            sums = (x @ y.swapaxes(1, 2)).reshape(*left.shape[:3], *right.shape[1:3])
+            return sums.transpose(order).reshape(trials, q * q, -1)
+
+        hessian = along @ paired(a, 2 * outer - weighted, (0, 3, 1, 4, 2)) @ along.swapaxes(1, 2)
+        parts = (along @ paired(b, b, (0, 1, 3, 2, 4))).reshape(trials, -1, columns, columns)
+        parts[:, :, -1, -1] /= np.sqrt(self._df)[:, None]
+        flat = parts.reshape(trials, -1, columns * columns)
+        return (weighted - outer).sum(axis=3), hessian - flat @ flat.swapaxes(1, 2)
 
 
 def optimise(moments: Moments, *, restarts: bool = False) -> Optimum:
@@ -104,12 +88,16 @@ def optimise(moments: Moments, *, restarts: bool = False) -> Optimum:
         spreads = [np.full(q, 0.02), np.full(q, 1e3), *(0.02 + 20 * np.eye(q))]
         start = np.concatenate([start, [rotation * spread @ rotation.T for spread in spreads]])
         moments = moments.take(np.zeros(len(start), int))
-    psi, criterion, converged = _newton(moments, start)
+    psi, scale, criterion, converged = _newton(moments, start)
     if restarts:
         best = [np.argmax(criterion <= criterion.min() + 1e-6)]
-        psi, converged, moments = psi[best], converged[best], moments.take(np.array(best))
-    scale = cholesky(moments.whiten(psi).products)[:, -1, -1] ** 2 / moments.residual_df
-    return Optimum(Components(scale[:, None], psi), converged & np.isfinite(scale))
+        psi, scale, converged = psi[best], scale[best], converged[best]
+    # In a handful of rows a singular psi can fit every subject exactly, and the criterion has no
+    # lower bound; the search then stalls on rounding error.
+    values = np.linalg.eigvalsh(psi)
+    few = moments.within_rows[: len(psi), 0] < moments.within.shape[-1]
+    unbounded = few & (values[:, -1] > 1e9) & (values[:, 0] < 1)
+    return Optimum(Components(scale[:, None], psi), converged & np.isfinite(scale) & ~unbounded)
 
 
 def _stratum_variances(moments: Moments) -> tuple[Array, Array]:
@@ -139,8 +127,7 @@ def _moment_start(moments: Moments) -> Array:
     total = moments.within[:, 0] + gram(moments.between)
     line = np.linalg.solve(total[:, :-1, :-1], -total[:, :-1, -1:])[..., 0]
     line = np.concatenate([line, np.ones((trials, 1))], axis=1)
-    ranks = np.einsum("taag->tag", moments.root) > 0
-    df = moments.rows[:, 0] - np.einsum("tag,tg->t", ranks, moments.weight)
+    df = moments.within_rows[:, 0]
     inside, overall = (
         np.einsum("ti,tij,tj->t", line, m, line) for m in (moments.within[:, 0], total)
     )
@@ -148,23 +135,23 @@ def _moment_start(moments: Moments) -> Array:
     scale = np.maximum(scale, overall / moments.rows[:, 0] / _LARGEST)
     zz = np.einsum("tcag,tcbg->tabg", moments.root, moments.root).reshape(trials, q * q, -1)
     zr = np.einsum("tcag,tcg->tag", moments.root, (line[:, None, None] @ moments.between)[:, :, 0])
-    subjects = np.einsum("tg,tg->t", ranks.any(axis=1), moments.weight)
+    subjects = np.einsum("tg,tg->t", moments.rank.any(axis=1), moments.weight)
     inflation = subjects / np.maximum(subjects - (line.shape[1] - 1) / q, 1) / scale
     weighted = zz * moments.weight[:, None]
     excess = (zr @ zr.swapaxes(1, 2)).reshape(trials, -1) * inflation[:, None] - weighted.sum(2)
     four = (weighted @ zz.swapaxes(1, 2)).reshape(trials, q, q, q, q).swapaxes(2, 3)
-    system = four.reshape(trials, q * q, q * q) + 1e-9 * subjects[:, None, None] * np.eye(q * q)
+    system = four.reshape(trials, q * q, q * q) + 1e-12 * subjects[:, None, None] * np.eye(q * q)
     values, vectors = np.linalg.eigh(np.linalg.solve(system, excess[..., None]).reshape(-1, q, q))
     return vectors * np.clip(values, 0.05, _LARGEST)[:, None] @ vectors.swapaxes(1, 2)
 
 
-def _newton(moments: Moments, start: Array) -> tuple[Array, Array, Array]:
-    """The best ``psi`` from each start, its criterion, and whether the search converged."""
+def _newton(moments: Moments, start: Array) -> tuple[Array, Array, Array, Array]:
+    """The best ``psi`` from each start, its scale and criterion, and whether it converged."""
     trials = len(start)
     psi, candidate = start.copy(), start.copy()
     base, step = np.zeros(start.shape), np.zeros(start.shape)  # psi = base base'
     criterion, converged = np.full(trials, np.inf), np.zeros(trials, bool)
-    rows = np.arange(trials)
+    rows, scale = np.arange(trials), np.full(trials, np.nan)
     for _ in range(_ITERATIONS):
         surface = Surface(moments if len(rows) == trials else moments.take(rows), candidate[rows])
         gain = criterion[rows] - surface.criterion
@@ -172,12 +159,14 @@ def _newton(moments: Moments, start: Array) -> tuple[Array, Array, Array]:
         new_base, new_step, promise = _direction(surface, candidate[rows])
         moved = rows[better]
         psi[moved], criterion[moved] = candidate[moved], surface.criterion[better]
+        scale[moved] = surface.scale[better]
         base[moved], step[moved] = new_base[better], new_step[better]
         step[rows[~better]] /= 3
         factor = base[rows] + step[rows]
         candidate[rows] = factor @ factor.swapaxes(1, 2)
         close = better & (promise < 1e-8)  # convergence is quadratic: this step needs no check
-        psi[rows[close]] = candidate[rows[close]]
+        last = rows[close & (promise > 1e-18)]
+        psi[last], scale[last] = candidate[last], np.nan
         size = np.abs(step[rows]).max(axis=(1, 2)) / (1 + np.abs(factor).max(axis=(1, 2)))
         stalled = np.where(better, gain < 1e-11, size < 1e-9)
         huge = np.abs(psi[rows]).max(axis=(1, 2)) > _LARGEST
@@ -185,7 +174,11 @@ def _newton(moments: Moments, start: Array) -> tuple[Array, Array, Array]:
         rows = rows[~(close | stalled | huge)]
         if not len(rows):
             break
-    return psi, criterion, converged
+    stale = np.flatnonzero(np.isnan(scale))
+    if len(stale):
+        products = moments.take(stale).whiten(psi[stale]).products
+        scale[stale] = cholesky(products)[:, -1, -1] ** 2 / moments.residual_df[stale]
+    return psi, scale, criterion, converged
 
 
 def _direction(surface: Surface, psi: Array) -> tuple[Array, Array, Array]:

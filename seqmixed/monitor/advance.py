@@ -19,6 +19,7 @@ from seqmixed.monitor.observe import Observation, WholeDesign, observe
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.rules import NEVER, Monitor
 from seqmixed.monitor.tabulate import tabulate
+from seqmixed.monitor.verdict import verdict
 from seqmixed.result import Table, plain
 
 _SMALL = 60  # degrees of freedom below which estimated information can raise the error
@@ -76,7 +77,7 @@ def next_look(
         fraction=fraction,
         final=final,
         ended=ended,
-        verdict=_verdict(monitor, table, ended),
+        verdict=verdict(monitor, table, ended),
         arms=family.arms,
         effects=evidence.estimates.effects[0],
         cov=evidence.estimates.cov[0],
@@ -151,31 +152,3 @@ def _cautions(monitor: Monitor, seen: Observation, table: Table, final: bool) ->
     if restarted or (plan.statistic == "increment" and monitor.look):
         notes.append("The statistics rest on the new data alone; estimates and intervals on all.")
     return notes
-
-
-def _verdict(monitor: Monitor, table: Table, ended: bool) -> str:
-    plan, standing, number = monitor.plan, monitor.standing, monitor.look + 1
-    parts = []
-    for h in np.argsort(standing.rejected_at[0], kind="stable"):
-        row, look = table.iloc[h], standing.rejected_at[0, h] + 1
-        when = f" at look {look}" * bool(look != number)
-        if monitor.family.omnibus and look <= number:
-            parts.append("the hypothesis that all arms are equal is rejected")
-        elif look <= number:
-            finding = "above zero" if row["statistic"] > 0 else "below zero"
-            finding = "non-inferior" if plan.margin else finding
-            parts.append(f"{row['contrast']} is rejected{when or f' ({finding})'}")
-    phrases = {"futile": "futile", "not rejected": "not rejected", "continue": "still open"}
-    for decision, phrase in phrases.items():
-        names = table["contrast"][table["decision"] == decision]
-        if len(names) == len(table) and decision != "futile":
-            parts.append("nothing is rejected")
-        elif len(names):
-            parts.append(f"{listing(names, 8)} {'is' if len(names) == 1 else 'are'} {phrase}")
-    closed = np.array(monitor.family.arms)[~monitor.open_arms[0]]
-    if ended:
-        action = f"The trial {'ends' if table['fraction'][0] >= 1 else 'stops'} at look {number}"
-    else:
-        action = f"The trial continues after look {number}"
-        action += f", without {listing(closed, 8)}" * bool(len(closed))
-    return f"{action}: {'; '.join(parts)}."

@@ -24,17 +24,13 @@ class Outcomes:
         self.going = np.arange(trials)
         self.stop = np.full(trials, NEVER)
         self.rejected_at, self.futile_at = np.full((2, *shape), NEVER)
-        self.estimate, self.statistic = np.full((2, *shape), np.nan)
+        self.estimate, self.side = np.full(shape, np.nan), np.zeros(shape, int)
         self.arm_closed_after = np.full((trials, len(family.arms)), NEVER)
 
     def update(self, monitor: Monitor, step: Step) -> Array:
         """Note a look, and drop the trials that ended. Returns the monitor's rows that go on."""
         going, standing = self.going, monitor.standing
-        statistic = step.statistics.statistic.copy()
-        for tried in step.comparisons:
-            kept = statistic[tried.rows]
-            statistic[tried.rows] = np.where(np.isnan(tried.z), kept, tried.statistic)
-        self.statistic[going] = np.where(step.was_open, statistic, self.statistic[going])
+        self.side[going] = standing.side
         self.estimate[going] = np.where(
             step.was_open, step.statistics.estimate, self.estimate[going]
         )

@@ -36,6 +36,7 @@ class Standing(NamedTuple):
     """Where each trial stands. Looks count from 0."""
 
     rejected_at: Array
+    side: Array  # the sign of the statistic that was rejected, or 0
     futile_at: Array
     arm_closed_after: Array
     arm_withdrawn: Array  # closed for a reason outside the tests, such as safety
@@ -81,6 +82,7 @@ class Monitor:
         by_contrast, by_arm = (trials, len(family.names)), (trials, len(family.arms))
         self.standing = Standing(
             np.full(by_contrast, NEVER),
+            np.zeros(by_contrast, int),
             np.full(by_contrast, NEVER),
             np.full(by_arm, NEVER),
             np.zeros(by_arm, bool),
@@ -105,6 +107,17 @@ class Monitor:
         if self.family.omnibus:
             return undecided
         return undecided & ~(standing.arm_withdrawn @ (self.family.weights != 0).T)
+
+    @property
+    def stopped_by_rejection(self) -> Array:
+        """By trial, whether the procedure ends it for what has been rejected."""
+        side, procedure = self.standing.side, self.plan.procedure
+        ending = (
+            side == self.plan.sign
+            if procedure == "directional"
+            else (side != 0) & (procedure == "stop")
+        )
+        return np.asarray(ending.any(axis=1))
 
     def keep(self, rows: Array) -> None:
         """Go on with these trials only."""
@@ -134,11 +147,7 @@ class Monitor:
         if self.look < len(self.thresholds.subsets):
             tested = tested & self.thresholds.subsets[self.look]
         comparisons = self._test(evidence, found, was_open & tested)
-        rejected = self.standing.rejected_at == self.look
-        ended = np.broadcast_to(is_final, len(rejected)).copy()
-        if plan.procedure in ("stop", "directional"):
-            ends = rejected & ((plan.procedure == "stop") | (plan.sign * found.z > 0))
-            ended |= ends.any(axis=1)
+        ended = is_final | self.stopped_by_rejection
         bound = self._futility(found, information, self.open_contrasts & tested & ~ended[:, None])
         if (treated := self.family.treated) is not None:
             trial, contrast = np.nonzero(was_open & ~self.open_contrasts)
@@ -271,6 +280,7 @@ class Monitor:
                 comparisons.append(Comparison(track, rows, statistic, z, boundary))
                 crossed = self._in_a_row(rows, z >= boundary[:, None])
                 rejected_at[rows] = np.where(crossed, self.look, rejected_at[rows])
+                self.standing.side[rows] += crossed * np.where(statistic > 0, 1, -1)
                 candidates[rows] &= ~crossed
                 again[rows] = crossed.any(axis=1) & candidates[rows].any(axis=1)
             pending = np.flatnonzero(again & (self.plan.procedure in ("stepdown", "directional")))

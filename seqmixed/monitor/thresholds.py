@@ -41,6 +41,7 @@ class Thresholds:
     ) -> None:
         self.family, self.subsets, self.trials, self.exact = family, subsets, trials, exact
         self.sides = 1 if family.omnibus else sides
+        self._before: dict[tuple[Track, Track | None], tuple[Law, Array, Array | None, float]] = {}
         self.stages: list[Stage] = []
         self.solved: dict[tuple[Track, int | None], Array] = {}
 
@@ -105,10 +106,13 @@ class Thresholds:
 
         The earlier boundaries are those of ``like``, by default the track's own.
         """
-        rows = np.zeros(1, int)
-        earlier, lower = self._earlier(like or track, rows, None)
-        law = _law(*self._law_arguments(track, rows), self.sides, self._rank, None)
-        return float(law.exits(np.column_stack([earlier, [z]]), lower).sum())
+        if (track, like) not in self._before:
+            rows = np.zeros(1, int)
+            earlier, lower = self._earlier(like or track, rows, None)
+            law = _law(*self._law_arguments(track, rows), self.sides, self._rank, None)
+            self._before[track, like] = law, earlier, lower, law.exits(earlier, lower).sum()
+        law, earlier, lower, spent = self._before[track, like]
+        return float(spent + law.last_exit(np.column_stack([earlier, [z]]), lower)[0])
 
     def on_plan_scale(self, track: Track, probability: Array | float) -> float:
         """A single trial's level or p-value on a track, as the plan counts it."""
@@ -164,7 +168,7 @@ class Thresholds:
             law = _law(matrices, look_of, df, self.sides, 0, points)
             found = law.solve(upper, level, lower, guess=None if rougher is None else rougher[rows])
         else:
-            found = [
+            exact = [
                 _exact(
                     *(part.tobytes() for part in (matrices[i], upper[i])),
                     None if lower is None else lower[i].tobytes(),
@@ -172,6 +176,7 @@ class Thresholds:
                 )
                 for i in range(len(rows))
             ]
+            found = np.array(exact)
         values[spends] = np.maximum(found, -FARTHEST)
         return values
 

@@ -125,13 +125,10 @@ class Trial(Result):
     def _can_resume(self) -> bool:
         """Whether nothing but a non-binding futility rule has stopped the trial."""
         last, rule = self.looks[-1], self.plan.futility
-        decisions = set(last.results["decision"])
-        stopped = self.plan.procedure == "stop" and "reject" in decisions
-        if self.plan.procedure == "directional":
-            rejected = last.results[last.results["tested"] & (last.results["decision"] == "reject")]
-            stopped = bool((self.plan.sign * rejected["statistic"] > 0).any())
-        advisory = rule is not None and not rule.binding and "futile" in decisions
-        return advisory and not (last.final or stopped or self.overruns)
+        if rule is None or rule.binding or last.final or self.overruns:
+            return False
+        stopped = resume(self.plan, last.arms, self.looks).stopped_by_rejection[0]
+        return not stopped and "futile" in set(last.results["decision"])
 
     def overrun(self, data: Any) -> FinalEstimates:
         """Analyse all the data, with those that came after the end. The decision stands.

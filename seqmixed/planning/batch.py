@@ -77,14 +77,15 @@ class Simulator:
         """Simulate ``trials`` trials."""
         layout, rng = self.layout, np.random.default_rng(seed)
         cohort, family = layout.cohort, layout.family
-        counts = np.zeros((2, trials, len(family.arms)))
+        rows, subjects = np.zeros((2, trials, len(family.arms)))
         arm = np.tile(cohort.arm, (trials if layout.plan.allocation else 1, 1))
         outcomes, monitor = Outcomes(family, trials), Monitor(layout.plan, family, trials)
         batch = Batch(
             cohort.draw(rng, trials),
             arm,
             outcomes,
-            *counts,
+            rows,
+            subjects,
             np.ones(trials, bool),
             np.zeros(trials),
         )
@@ -107,7 +108,7 @@ class Simulator:
             step = monitor.step(evidence, look == len(layout.dates) - 1)
             batch.covered[outcomes.going] &= self._covers(monitor, step)
             if look == 0 and self.keep is not None:
-                self._keep_best(monitor, step)
+                self._keep_best(monitor, step, self.keep)
             going = outcomes.update(monitor, step)
             if not len(going):
                 break
@@ -141,9 +142,13 @@ class Simulator:
         d = np.empty((len(seen), units.x.shape[1] + 1, *seen.shape[1:]))
         d[:, :-1], d[:, -1] = units.x[:, :, visits], units.y[:, visits]
         stratum = units.arm if self.layout.model.variance == "by-arm" else None
-        arms = len(self.layout.family.arms)
-        return Moments.from_visits(
-            seen.astype(float), units.z[:, :, visits], d, units.weight, stratum, arms
+        z, arms = units.z[:, :, visits], len(self.layout.family.arms)
+        moments = Moments.from_visits(seen.astype(float), z, d, units.weight, stratum, arms)
+        scatter = np.flatnonzero(units.weight == 0).reshape(-1, len(units.date))
+        return (
+            moments.pooled(scatter)
+            if len(scatter) and 0 < z.shape[1] < len(units.date)
+            else moments
         )
 
     def _counts(self, units: Units, seen: Array) -> tuple[Array, Array]:
@@ -175,11 +180,12 @@ class Simulator:
         if self._known is None and layout.plan.inference != "normal":
             estimates = estimate(history[-1], components, layout.rows)
         else:
-            estimates = Estimates.exact(*history[-1].generalised(components, layout.rows))
-        found = [moments.generalised(components, layout.rows) for moments in history[:-1]]
+            estimates = Estimates.exact(*history[-1].generalised(components, layout.rows, True))
+        found = [moments.generalised(components, layout.rows, True) for moments in history[:-1]]
         found.append((estimates.effects, estimates.cov))
         effects, covariances = (np.stack(part, axis=1) for part in zip(*found, strict=True))
-        planned = self._projection and self._projection.covariance(components, layout.to_z)
+        projection = self._projection
+        planned = None if projection is None else projection.covariance(components, layout.to_z)
         at = float(layout.looks[len(history) - 1])
         return Evidence(
             estimates, effects, nested_covariance(covariances), rows, subjects, planned, at
@@ -192,13 +198,13 @@ class Simulator:
             return np.ones(len(found.z), bool)
         error = z_of_t((found.estimate - self._truth) / found.se, found.df)
         error = np.where(step.was_open, against_boundary(plan, monitor.family, error), np.nan)
-        return ~(error >= monitor.interval_boundary(error)).any(axis=1)
+        return ~np.asarray((error >= monitor.interval_boundary(error)).any(axis=1))
 
-    def _keep_best(self, monitor: Monitor, step: Step) -> None:
+    def _keep_best(self, monitor: Monitor, step: Step, keep: int) -> None:
         benefit = np.where(monitor.open_contrasts, monitor.plan.sign * step.statistics.z, -np.inf)
         rank = np.argsort(np.argsort(-benefit, axis=1), axis=1)
         dropped = np.zeros(monitor.open_arms.shape, bool)
-        dropped[:, monitor.family.treated] = (rank >= self.keep) & monitor.open_contrasts
+        dropped[:, monitor.family.treated] = (rank >= keep) & monitor.open_contrasts
         monitor.withdraw(dropped)
 
     def _place_cohort(
@@ -259,9 +265,8 @@ def _pooled(units: Units, dates: Array) -> Units:
         y.append(part)
         source.append(group[: part.shape[2]])
     index, weights = np.concatenate(source), np.concatenate(weight)
-    x, z, attended, arm = (
-        part[..., index] for part in (units.x, units.z, units.attended[:1], units.arm)
-    )
+    x, attended, arm = (part[..., index] for part in (units.x, units.attended[:1], units.arm))
+    z = units.z if units.z.shape[-1] == 1 else units.z[..., index]
     return Units(
         x * np.sqrt(weights),
         z,

@@ -70,8 +70,7 @@ class Design(Result):
         """The power with ``size`` times the subjects and ``effect`` times the arms' differences."""
         course = self._course
         shifts = course.shifts(check_number("size", size, 0), check_number("effect", effect))
-        first = course.first_rejection(shifts)
-        return float((course.chances(shifts).first if first is None else first).sum())
+        return course.any_rejection(shifts)
 
     def report(self, path: PathLike, *, simulation: "Simulation | None" = None) -> Path:
         """Write a self-contained HTML report for a protocol, with a simulation if one is given."""
@@ -160,7 +159,7 @@ def design(plan: Plan, scenario: Scenario, looks: Sequence[float]) -> Design:
         power_all=float(chances.every),
         expected_subjects=float((chances.ending * subjects.T).sum()),
         expected_observations=float((chances.ending * rows.T).sum()),
-        fixed_power=float(np.sum(single.first_rejection(single.shifts()))),
+        fixed_power=single.any_rejection(single.shifts()),
         chi_square_power=course.chi_square_power(),
         results=Table(columns),
         _course=course,

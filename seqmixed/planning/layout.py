@@ -108,17 +108,19 @@ class Layout:
         )
 
     def designs(self, arm: Array, covariates: Array) -> tuple[Array, Array]:
-        """``X`` and ``Z``, as trials by columns by visits by subjects."""
-        visits = self.cohort.visits
+        """``X`` and ``Z``, as trials by columns by visits by subjects; a common ``Z`` only once."""
+        visits, x, z = self.cohort.visits, self._x, self._z
+        shape = len(covariates), arm.shape[1], len(visits)
         if self.cohort.roles.covariates:
             values = list(covariates.swapaxes(0, 1)[..., None])
             frame = self.cohort.predictors(arm[..., None], visits, values)
             x, z = self.matrices.fixed(frame) @ self.to_x, self.matrices.random(frame) @ self.to_z
-            shape, index = (len(covariates), arm.shape[1], len(visits)), slice(None)
+            x, z = (matrix.reshape(*shape, matrix.shape[1]) for matrix in (x, z))
         else:
-            x, z, shape, index = self._x, self._z, (len(self.cohort.arms), len(visits)), arm
-        x, z = (m.reshape(*shape, m.shape[1])[index].transpose(0, 3, 2, 1) for m in (x, z))
-        return np.ascontiguousarray(x), np.ascontiguousarray(z)
+            x, z = (m.reshape(len(self.cohort.arms), len(visits), m.shape[1])[arm] for m in (x, z))
+        z = z[:1, :1] if (z == z[:1, :1]).all() else z
+        x, z = (np.ascontiguousarray(matrix.transpose(0, 3, 2, 1)) for matrix in (x, z))
+        return x, z
 
     def true_components(self) -> Components:
         """The scenario's variances in the model's terms."""

@@ -37,7 +37,7 @@ def _by_trial(layout: Layout, batch: Batch) -> dict[str, Array]:
         values["reject all"] = rejected.all(axis=1)
         each("reject", rejected)
     if plan.sides == 2 and not family.omnibus:
-        values["wrong sign"] = (rejected & ~null & (outcomes.statistic * truth < 0)).any(axis=1)
+        values["wrong sign"] = (~null & (outcomes.side * truth < 0)).any(axis=1)
     if plan.futility or (plan.recalibrated and plan.run == 1):
         each("futile", outcomes.futile_at < NEVER)
     values |= {f"stop at look {k + 1}": outcomes.stop == k for k in range(len(layout.dates))}

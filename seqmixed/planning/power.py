@@ -66,10 +66,16 @@ class Course:
             joint = nested_covariance(np.array([covariances]))
             known = layout.model.known_variance is not None
             df = np.inf if known else statistics(layout.plan, family, estimates).df.min()
-            counts = (part[None] for part in layout.counts(look))
+            size, subjects = (part[None] for part in layout.counts(look))
             effects = np.tile(null, (1, look + 1, 1))
             evidence = Evidence(
-                Estimates.exact(null, estimates.cov), effects, joint, *counts, planned, float(at)
+                Estimates.exact(null, estimates.cov),
+                effects,
+                joint,
+                size,
+                subjects,
+                planned,
+                float(at),
             )
             monitor.standing = Standing(*(part.copy() for part in start))
             step = monitor.step(evidence, look == len(layout.looks) - 1)
@@ -180,12 +186,17 @@ class Course:
         if self.simple and len(self.family.names) == 1 and not self.family.omnibus:
             downward = self.plan.sides == 2 and self._means(shifts)[-1, 0] < 0
             return float(self._exits(shifts)[int(downward)].sum())
-        if goal == "any" and (first := self.first_rejection(shifts)) is not None:
-            return float(first.sum())
+        if goal == "any":
+            return self.any_rejection(shifts)
         chances = self.chances(shifts)
-        if goal in ("any", "all"):
-            return float(chances.first.sum() if goal == "any" else chances.every)
-        return float(chances.each[self.family.names.index(goal)])
+        return float(
+            chances.every if goal == "all" else chances.each[self.family.names.index(goal)]
+        )
+
+    def any_rejection(self, shifts: Array) -> float:
+        """The probability of rejecting anything, in either direction."""
+        first = self.first_rejection(shifts)
+        return float((self.chances(shifts).first if first is None else first).sum())
 
     def chances(self, shifts: Array) -> Chances:
         """Exact for one hypothesis; for several, from Sobol paths through the decision rules."""

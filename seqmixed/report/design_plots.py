@@ -20,11 +20,11 @@ _ERRORS = "± 2 Monte Carlo errors"
 def boundaries(result: Boundaries, ax: Axes) -> None:
     """The critical values by fraction."""
     # A two-sided design with futility holds that bound in ``lower``, but still rejects below.
-    both = result.description.startswith("Two-sided")
+    both = result.sides == 2
     futility = np.where(both & (result.lower <= -result.upper), np.nan, result.lower)
     lines = {"Rejection": [result.upper, -result.upper][: 1 + both], "Futility": [futility]}
     keys = charts.limits(ax, result.fractions, lines)
-    scale = "Chi-square" if result.description.startswith("Chi-square") else "z"
+    scale = "Chi-square" if result.omnibus else "z"
     style.label(ax, "Boundaries", FRACTION, f"{scale} statistic")
     style.legend(ax, keys)
 

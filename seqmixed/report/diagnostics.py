@@ -109,7 +109,7 @@ def random_effects(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
         raise SeqmixedError("This model has no random effects. Plot 'residuals' instead.")
     inner, arms = fit.result.model, arms_of(fit, names)
     first = rows_of(fit).drop_duplicates("subject")
-    predicted = fit.result.predicted[inner.sample.subject[inner.sample.current][first.index]]
+    predicted = fit.random_effects().to_numpy()
     variances = np.diagonal(fit.cov_re)
     absent = variances * (inner.exog_re**2).mean(axis=0) < 1e-6 * fit.scale
     scaled = predicted / np.sqrt(np.where(absent, np.inf, variances))

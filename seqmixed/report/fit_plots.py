@@ -6,7 +6,6 @@ from matplotlib.collections import LineCollection
 
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import column_of
-from seqmixed.model.matrices import Matrices
 from seqmixed.report import style
 from seqmixed.report.names import Names
 from seqmixed.report.style import INK, Key
@@ -65,12 +64,13 @@ def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     keys: list[Key] = []
     for number, (code, name) in enumerate(arms.items()):
         means, look = pooled(rows[rows["arm"] == code], "time"), style.series(number)
-        line = lines[code] if lines else (means["time"], means["mean"])
-        ax.plot(*line, **style.series(number, marker="", linewidth=1.9), gid="fitted", zorder=3)
+        ax.plot(
+            *lines[code], **style.series(number, marker="", linewidth=1.9), gid="fitted", zorder=3
+        )
         marks = style.dots(number, markerfacecolor="white", markersize=5, zorder=2.5)
         ax.plot(means["time"], means["outcome"], **marks, gid="observed")
         keys.append((style.symbol(**look, markerfacecolor="white"), name))
-    how = (", averaged over covariates" if lines else ", at the arm's own covariates") * adjusted
+    how = ", averaged over covariates" * adjusted
     keys.append((style.symbol(linewidth=1.9), f"Lines: fitted{how}"))
     keys.append((style.symbol(**style.dots(color=INK, mfc="white")), "Markers: observed means"))
     keys += _own_lines(rows, ax) if fit.model.subject else []
@@ -89,32 +89,15 @@ def _own_lines(rows: Table, ax: Axes) -> list[Key]:
     return [(style.symbol(color="0.8", linewidth=0.8), f"Subjects{share}")]
 
 
-def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]] | None:
-    """Each arm's predicted mean over the times at which it was seen.
-
-    None if the fit's design cannot be had again: a spline whose knots an earlier look fixed, in a
-    fit that was pickled or has no random effects.
-    """
-    model, mean = fit.model, rows["mean"].to_numpy()
-    try:
-        matrices = fit.result.model.sample.matrices
-        design = matrices.fixed(fit.data)
-    except AttributeError:  # only a mixed model keeps its matrices, and a pickle loses them
-        matrices = Matrices(model, model.roles(fit.data), fit.data, len(fit.data))
-        design = matrices.fixed(fit.data)
-    size = np.maximum(np.abs(design).max(axis=0), 1e-300)
-    beta = np.linalg.lstsq(design / size, mean, rcond=None)[0] / size
-    if np.abs(design @ beta - mean).max() > 1e-6 * np.ptp(rows["outcome"].to_numpy()):
-        return None
+def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]]:
+    """Each arm's predicted mean over the times at which it was seen."""
+    model = fit.model
     spans = rows.groupby("arm")["time"].agg(["min", "max"]).to_numpy()
     times = np.union1d(spans, np.linspace(spans.min(), spans.max(), _GRID if model.window else 2))
     if model.time in model.right.categorical():
         times = np.unique(rows["time"])
     seen = (spans[:, :1] <= times) & (times <= spans[:, 1:])
-    profiles, weights = matrices.profiles()
-    pieces = np.array_split(times, min(len(times), 1 + len(profiles) // 100))  # to bound memory
-    each = (matrices.fixed(matrices.crossed(profiles, piece)) @ beta for piece in pieces)
-    predicted = np.hstack([weights @ part.reshape(len(spans), len(profiles), -1) for part in each])
+    predicted = fit.curves(times.tolist()).to_numpy().T
     return [(times[own], line[own]) for own, line in zip(seen, predicted, strict=True)]
 
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from seqmixed.errors import listing
 from seqmixed.model.model import Model
-from seqmixed.monitor.advance import _verdict
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.look import Look, resume
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.rules import Standing
 from seqmixed.monitor.trial import Trial
+from seqmixed.monitor.verdict import verdict
 from seqmixed.report.names import Mask
 from seqmixed.result import count
 
@@ -92,6 +92,7 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
     monitor.family = masked_family(family, mask)
     monitor.standing = Standing(
         standing.rejected_at[:, contrasts],
+        standing.side[:, contrasts],
         standing.futile_at[:, contrasts],
         standing.arm_closed_after[:, arms],
         standing.arm_withdrawn[:, arms],
@@ -100,7 +101,7 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
     results = mask.table(look.results)
     return replace(
         look,
-        verdict=_verdict(monitor, results, look.ended),
+        verdict=verdict(monitor, results, look.ended),
         arms=monitor.family.arms,
         effects=look.effects[arms],
         cov=look.cov[np.ix_(arms, arms)],

@@ -15,7 +15,9 @@ THIRDS = [1 / 3, 2 / 3, 1]
 
 @pytest.mark.parametrize("case", reference("boundaries")["cases"])
 def test_high_precision_boundaries(case):
-    found = boundaries(*(case[key] for key in ("fractions", "alpha", "sides", "spending", "correlation")))
+    found = boundaries(
+        *(case[key] for key in ("fractions", "alpha", "sides", "spending", "correlation"))
+    )
     assert_allclose(found.upper, case["upper"], atol=1e-5 if case["correlation"] is None else 5e-5)
 
 
@@ -26,7 +28,9 @@ def test_boundaries_and_futility_agree_with_rpact(case):
         futility = Futility(bounds=case["bounds"], binding=case["binding"])
     elif "beta_spending" in case:
         futility = Futility(beta=0.1, spending=case["beta_spending"], binding=case["binding"])
-    found = boundaries(case["fractions"], 0.025 * case["sides"], case["sides"], case["spending"], futility=futility)
+    found = boundaries(
+        case["fractions"], 0.025 * case["sides"], case["sides"], case["spending"], futility=futility
+    )
     assert_allclose(found.upper, case["upper"], atol=1e-5)
     if "lower" in case:
         assert_allclose(found.lower[:-1], case["lower"], atol=1e-4)
@@ -40,7 +44,9 @@ def test_a_very_early_look_has_a_finite_boundary():
 
 def test_spending_nothing_gives_an_infinite_boundary():
     second = boundaries(THIRDS).alpha_spent[1]
-    assert_allclose(boundaries(THIRDS, spending=[0, second, 0.025]).upper[:2], [np.inf, 2.50931], atol=1e-5)
+    assert_allclose(
+        boundaries(THIRDS, spending=[0, second, 0.025]).upper[:2], [np.inf, 2.50931], atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(("last", "expected"), [(110, 1.99075), (135, 2.01962)])
@@ -79,7 +85,9 @@ def test_all_pairs_at_one_look_is_the_studentised_range():
 
 
 def test_identical_contrasts_are_one_contrast():
-    assert_allclose(boundaries(FIVE, correlation=np.ones((3, 3))).upper, boundaries(FIVE).upper, atol=5e-5)
+    assert_allclose(
+        boundaries(FIVE, correlation=np.ones((3, 3))).upper, boundaries(FIVE).upper, atol=5e-5
+    )
 
 
 def test_a_covariance_across_looks_replaces_the_correlation():
@@ -97,12 +105,18 @@ def test_independent_looks_have_a_closed_form():
 def test_bonferroni_splits_the_levels_and_is_wider():
     split = boundaries(THIRDS, spending="pocock", correlation=equicorrelation(3), bonferroni=True)
     assert_allclose(split.upper, boundaries(THIRDS, 0.025 / 3, spending="pocock").upper)
-    assert np.all(split.upper > boundaries(THIRDS, spending="pocock", correlation=equicorrelation(3)).upper)
+    assert np.all(
+        split.upper > boundaries(THIRDS, spending="pocock", correlation=equicorrelation(3)).upper
+    )
 
 
-@pytest.mark.parametrize("function", [lambda t: 0.025 * t**2, lambda t: t**2, lambda t, alpha: alpha * t**2])
+@pytest.mark.parametrize(
+    "function", [lambda t: 0.025 * t**2, lambda t: t**2, lambda t, alpha: alpha * t**2]
+)
 def test_a_callable_spends_like_its_name(function):
-    assert_allclose(boundaries(FIVE, spending=function).upper, boundaries(FIVE, spending="power(2)").upper)
+    assert_allclose(
+        boundaries(FIVE, spending=function).upper, boundaries(FIVE, spending="power(2)").upper
+    )
 
 
 @pytest.mark.parametrize(
@@ -137,7 +151,9 @@ def test_shapes_that_exceed_alpha_say_so_and_can_be_calibrated(shape, sides):
 
 def test_shapes_for_several_contrasts_and_runs_hold_the_level_in_a_simulation():
     t = np.array([0.2, 0.5, 0.7, 1])
-    steps = np.random.default_rng(2).standard_normal((400_000, 3, 4)) * np.sqrt(np.diff(t, prepend=0))
+    steps = np.random.default_rng(2).standard_normal((400_000, 3, 4)) * np.sqrt(
+        np.diff(t, prepend=0)
+    )
     arms = steps.cumsum(axis=2) / np.sqrt(t)
     z = np.abs(arms[:, 1:] - arms[:, :1]) / 2**0.5
     upper = boundaries(t, 0.05, 2, correlation=equicorrelation(2), shape="obf").upper

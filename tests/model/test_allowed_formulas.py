@@ -52,7 +52,10 @@ def test_ordinary_formulas_pass(formula):
 )
 def test_anything_else_is_refused_before_it_runs(term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for settings in ({"formula": f"weight ~ diet * day + {term}"}, {"formula": "weight ~ diet * day", "random": f"~ {term}"}):
+    for settings in (
+        {"formula": f"weight ~ diet * day + {term}"},
+        {"formula": "weight ~ diet * day", "random": f"~ {term}"},
+    ):
         with pytest.raises(SeqmixedError, match="is not allowed in a formula from a file"):
             Model.from_dict(ROLES | settings)
     assert not list(tmp_path.iterdir())
@@ -70,7 +73,8 @@ def test_a_formula_that_would_explode_is_refused_unexpanded(join):
         from_file("weight ~ diet * day + " + join([f"x{i}" for i in range(30)]))
 
 
-PIECES = "day diet weight 1 0 2.5 -1 + - * : / ** ~ ( ) [ ] , = . ' \" ` I( C( Q( log( bs( te( np. df= \\ # \n \0 é".split(" ")
+PIECES = [*"10+-*:/~()[],=.'\"`\\#\n\0é", "day", "diet", "weight", "2.5", "**", "np.", "df="]
+PIECES += [f"{name}(" for name in ("I", "C", "Q", "log", "bs", "te")]
 
 
 @given(st.one_of(st.text(max_size=30), st.lists(st.sampled_from(PIECES), max_size=9).map("".join)))

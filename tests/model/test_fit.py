@@ -12,7 +12,9 @@ from statsmodels.regression.mixed_linear_model import MixedLMResults
 from seqmixed import Model, SeqmixedError, datasets, formulas
 
 
-@pytest.mark.parametrize("case", reference("fits")["cases"], ids=lambda c: f"{c['file']}-{c['upto']}")
+@pytest.mark.parametrize(
+    "case", reference("fits")["cases"], ids=lambda c: f"{c['file']}-{c['upto']}"
+)
 def test_reference_fits(case):
     shipped = "/" not in case["file"]
     data = datasets.load(case["file"][:-4]) if shipped else pd.read_csv(DATA / case["file"])
@@ -22,7 +24,9 @@ def test_reference_fits(case):
     assert (fit.llf, fit.result.llf) == pytest.approx((case["llf"],) * 2, abs=1e-7)
     assert fit.scale == pytest.approx(case["scale"], rel=1e-5)
     assert fit.singular == case["singular"]
-    assert_allclose(found[["estimate", "se", "df"]], expected[["estimate", "se_kr", "df_kr"]], rtol=1e-5)
+    assert_allclose(
+        found[["estimate", "se", "df"]], expected[["estimate", "se_kr", "df_kr"]], rtol=1e-5
+    )
     cov, base = fit.cov, case["control"]
     plain = [np.sqrt(cov[a][a] + cov[base][base] - 2 * cov[a][base]) for a in expected.arm]
     assert_allclose(plain, expected.se, rtol=1e-5)
@@ -46,7 +50,10 @@ def test_awkward_data_agree_with_lme4(case):
 
 def test_the_result_is_a_working_statsmodels_result():
     fit = CHICK_MODEL.fit(chicks())
-    result, plain = fit.result, smf.mixedlm("weight ~ diet * day", chicks(), groups="chick", re_formula="~ day")
+    result, plain = (
+        fit.result,
+        smf.mixedlm("weight ~ diet * day", chicks(), groups="chick", re_formula="~ day"),
+    )
     assert isinstance(result._results, MixedLMResults)
     plain.reml, plain.cov_pen = True, None
     assert plain.loglike(result.params_object) == pytest.approx(fit.llf)
@@ -72,7 +79,9 @@ CHANGES = {
     "object": lambda d: d.astype(object),
     "text": lambda d: d.astype("string"),
     "categorical": lambda d: d.astype("category"),
-    "unused level": lambda d: d.assign(diet=pd.Categorical(d.diet, ["x", *sorted(set(d.diet))[::-1]])),
+    "unused level": lambda d: d.assign(
+        diet=pd.Categorical(d.diet, ["x", *sorted(set(d.diet))[::-1]])
+    ),
     "nullable": lambda d: pd.concat([d, d.head(1).assign(day=99, weight=np.nan)]).convert_dtypes(),
     "header case": lambda d: d.rename(columns=str.upper),
 }
@@ -83,7 +92,9 @@ CHANGES = {
 def test_no_statistic_depends_on_the_form_of_the_data(change, day):
     data = CHANGES[change](chicks(day))
     before = data.copy(deep=True)
-    assert_allclose(statistics(CHICK_MODEL.fit(data)), statistics(CHICK_MODEL.fit(chicks(day))), rtol=1e-6)
+    assert_allclose(
+        statistics(CHICK_MODEL.fit(data)), statistics(CHICK_MODEL.fit(chicks(day))), rtol=1e-6
+    )
     pd.testing.assert_frame_equal(data, before)
 
 
@@ -106,7 +117,12 @@ def test_numeric_arm_codes_and_odd_names():
     codes = {"control": 0, "protein10": 10, "protein20": 20, "protein40": 5}
     data = chicks().assign(diet=lambda d: d.diet.map(codes).astype(float))
     data.columns = ["poussin n°", "régime", "day of life", "body weight", "completed"]
-    model = Model("`body weight` ~ C(régime, Treatment(10)) * Q('day of life')", "régime", "day of life", "poussin n°")
+    model = Model(
+        "`body weight` ~ C(régime, Treatment(10)) * Q('day of life')",
+        "régime",
+        "day of life",
+        "poussin n°",
+    )
     expected = CHICK_MODEL.fit(chicks()).effects.rename(codes).sort_index()
     pd.testing.assert_series_equal(model.fit(data).effects, expected, check_names=False)
 
@@ -133,7 +149,9 @@ def test_effects_average_over_subjects_not_rows():
     data = awkward(3)
     fit = Model("y ~ arm * t + age * t", "arm", "t", "id").fit(data)
     beta = fit.result.fe_params
-    assert fit.effects["A"] == pytest.approx(beta["t"] + beta["age:t"] * data.groupby("id").age.first().mean())
+    assert fit.effects["A"] == pytest.approx(
+        beta["t"] + beta["age:t"] * data.groupby("id").age.first().mean()
+    )
 
 
 def test_two_visits_cannot_separate_the_components_but_give_the_t_test():
@@ -164,10 +182,42 @@ def test_every_template_fits(name):
     else:
         data = data.groupby("id").tail(1)
         columns |= {"covariate": "age"} if name == "ancova" else {}
-    assert list(Model.from_template(name, **columns).fit(data).effects.index) == sorted(set(data.arm))
+    assert list(Model.from_template(name, **columns).fit(data).effects.index) == sorted(
+        set(data.arm)
+    )
 
 
 def test_a_fit_pickles_and_shows_in_a_notebook():
     fit = CHICK_MODEL.fit(chicks().replace("protein10", "<b>A&B</b>"))
     assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
     assert "&lt;b&gt;A&amp;B" in fit._repr_html_()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_two_irregular_visits_agree_with_whole_matrices(seed):
+    """lme4 refuses these; half have a residual variance of zero. Kenward and Roger's formulas."""
+    rng = np.random.RandomState(seed)
+    subject, t = np.repeat(range(20), 2), np.tile([0, 1], 20) * (1 + 0.3 * rng.rand(40))
+    y = rng.randn(20)[subject] + rng.randn(20)[subject] * t + 0.5 * rng.randn(40)
+    fit = Model("y ~ arm * t", "arm", "t", "id").fit(
+        pd.DataFrame({"id": subject, "arm": subject % 2, "t": t, "y": y})
+    )
+    z, same = np.column_stack([np.ones(40), t]), subject[:, None] == subject
+    x = np.column_stack([z, z * (subject % 2)[:, None]])
+    parts = [same * (z @ e @ z.T) for e in (np.diag([1, 0]), 1 - np.eye(2), np.diag([0, 1]))] + [
+        np.eye(40)
+    ]
+    inverse = np.linalg.inv(same * (z @ fit.cov_re.to_numpy() @ z.T) + fit.scale * np.eye(40))
+    phi = np.linalg.inv(x.T @ inverse @ x)
+    p, weights = inverse - inverse @ x @ phi @ x.T @ inverse, (inverse @ x @ phi)[:, 3]
+    w = np.linalg.inv([[np.trace(p @ a @ p @ b) / 2 for a in parts] for b in parts])
+    moved = np.array(parts) @ weights
+    se = np.sqrt(phi[3, 3] + 2 * np.sum(w * (moved @ p @ moved.T)))
+    df = 2 * phi[3, 3] ** 2 / (moved @ weights @ w @ moved @ weights)
+    assert_allclose(fit.compare(0)[["se", "df"]].iloc[0], [se, df], rtol=1e-6)
+
+
+def test_curves_and_random_effects():
+    fit = pickle.loads(pickle.dumps(CHICK_MODEL.fit(chicks())))
+    assert_allclose(fit.curves([3, 4]).diff().iloc[1], fit.effects)
+    assert_allclose(fit.random_effects().loc["7"], fit.result.random_effects["7"])

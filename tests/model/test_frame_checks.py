@@ -17,28 +17,54 @@ def restarting_ids():
 
 
 def wide():
-    return chicks().pivot(index=["chick", "diet"], columns="day", values="weight").add_prefix("weight_").reset_index()
+    return (
+        chicks()
+        .pivot(index=["chick", "diet"], columns="day", values="weight")
+        .add_prefix("weight_")
+        .reset_index()
+    )
 
 
 BAD_FRAMES = [
-    (lambda: chicks().rename(columns={"weight": "wieght"}), "no column 'weight'. Did you mean 'wieght'"),
-    (lambda: with_cell("weight", 7, "<0.5"), "'weight' has text among its numbers: '<0.5', in row 7"),
+    (
+        lambda: chicks().rename(columns={"weight": "wieght"}),
+        "no column 'weight'. Did you mean 'wieght'",
+    ),
+    (
+        lambda: with_cell("weight", 7, "<0.5"),
+        "'weight' has text among its numbers: '<0.5', in row 7",
+    ),
     (lambda: with_cell("weight", [3, 4], np.inf), "'weight' is infinite in rows 3, 4"),
     (lambda: with_cell("day", 1, 0), "subject '1' has more than one row at time 0 .*rows 0, 1"),
-    (lambda: with_cell("diet", 2, "protein10"), r"Subject '1' is in 'control' \(row 0\).*Correct the arm"),
+    (
+        lambda: with_cell("diet", 2, "protein10"),
+        r"Subject '1' is in 'control' \(row 0\).*Correct the arm",
+    ),
     (restarting_ids, "If the ids restart in each arm"),
     (wide, "wide format.*weight_0.*melt"),
     (lambda: wide().assign(weight=1), "wide format"),
-    (lambda: chicks().query("diet != 'protein10' or chick == 21"), "'protein10'.*too little data: 1 subject"),
+    (
+        lambda: chicks().query("diet != 'protein10' or chick == 21"),
+        "'protein10'.*too little data: 1 subject",
+    ),
     (lambda: chicks().query("diet != 'protein10' or day == 0"), "'protein10'.*1 distinct time"),
     (lambda: chicks().query("diet == 'control'"), "only the arm 'control'"),
     (lambda: chicks().assign(weight=5), "'weight' is constant: 5"),
     (lambda: chicks().assign(weight=lambda d: 2 * d.day), "fits 'weight' exactly"),
-    (lambda: chicks().assign(weight=lambda d: d.chick * d.day + d.chick % 7), "no residual variance"),
+    (
+        lambda: chicks().assign(weight=lambda d: d.chick * d.day + d.chick % 7),
+        "no residual variance",
+    ),
     (lambda: chicks().assign(weight=np.nan), "Every row has a missing value"),
-    (lambda: chicks().assign(day=lambda d: pd.to_datetime(d.day, unit="D")), "time since each subject's entry"),
+    (
+        lambda: chicks().assign(day=lambda d: pd.to_datetime(d.day, unit="D")),
+        "time since each subject's entry",
+    ),
     (lambda: chicks().assign(diet=lambda d: d.chick), "50 arms; the limit is 20. Was a subject id"),
-    (lambda: chicks().rename(columns={"weight": "Weight", "completed": "WEIGHT"}), "more than one column"),
+    (
+        lambda: chicks().rename(columns={"weight": "Weight", "completed": "WEIGHT"}),
+        "more than one column",
+    ),
     (lambda: chicks().head(0), "no rows"),
     (lambda: "chicks.csv", "must be a pandas DataFrame"),
 ]
@@ -54,7 +80,10 @@ def test_bad_frames_are_explained(make, message):
     ("options", "message"),
     [
         ({"formula": "weight ~ diet * day + twice"}, "columns twice are aliased|columns day"),
-        ({"formula": "log(weight - 41) ~ diet * day"}, r"log\(weight - 41\) is not a finite number in rows"),
+        (
+            {"formula": "log(weight - 41) ~ diet * day"},
+            r"log\(weight - 41\) is not a finite number in rows",
+        ),
         ({"formula": "weight ~ diet * day + C(exact)"}, "design columns; the limit is 500"),
         ({"formula": "weight ~ diet * day + bs(exact, df=10**9)"}, "the limit is 500"),
         ({"formula": "weight ~ diet * day + nonsense(day)"}, "Cannot evaluate the formula"),
@@ -72,7 +101,9 @@ def test_bad_frames_are_explained(make, message):
     ],
 )
 def test_bad_models_are_explained(options, message):
-    data = chicks().assign(twice=lambda d: 2 * d.day, exact=np.arange(578) / 7, dose=["<1", *"2" * 577])
+    data = chicks().assign(
+        twice=lambda d: 2 * d.day, exact=np.arange(578) / 7, dose=["<1", *"2" * 577]
+    )
     settings = {"formula": "weight ~ diet * day", "arm": "diet", "time": "day", "subject": "chick"}
     with pytest.raises(SeqmixedError, match=message):
         Model(**(settings | options)).fit(data)
@@ -103,5 +134,7 @@ def test_ids_that_differ_only_as_text_stay_apart():
 
 
 def test_a_column_that_stands_for_time_is_pointed_out():
-    fit = Model("weight ~ diet * day + day2", "diet", "day", "chick").fit(chicks().eval("day2 = day ** 2"))
+    fit = Model("weight ~ diet * day + day2", "diet", "day", "chick").fit(
+        chicks().eval("day2 = day ** 2")
+    )
     assert "'day2' is a function of 'day'" in fit.notes[-1]

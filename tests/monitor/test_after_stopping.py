@@ -39,7 +39,9 @@ def test_two_sided_inference_is_symmetric():
         trial.look({"a - c": (sign * 1.8, 0.5**0.5)}, final=True)
         rows.append(trial.final_estimates().table().iloc[0])
     up, down = rows
-    assert (up.lower, up.adjusted, up.p_value) == pytest.approx((-down.upper, -down.adjusted, down.p_value))
+    assert (up.lower, up.adjusted, up.p_value) == pytest.approx(
+        (-down.upper, -down.adjusted, down.p_value)
+    )
     assert up.p_value == pytest.approx(trial.table().p_value[1])
 
 

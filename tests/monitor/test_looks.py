@@ -26,7 +26,9 @@ def by_hand(plan, frames, **last):
     return trial
 
 
-@pytest.mark.parametrize("case", reference("chicks")["plans"], ids=lambda c: c["spending"] + c["timing"])
+@pytest.mark.parametrize(
+    "case", reference("chicks")["plans"], ids=lambda c: c["spending"] + c["timing"]
+)
 def test_cerutti_table_3_1(case):
     looks = worked_example(spending=case["spending"], timing=case["timing"]).groupby("look").first()
     assert DAYS[len(looks) - 1] == case["stop_day"]
@@ -66,15 +68,25 @@ def test_a_replay_is_a_series_of_looks():
 
 
 def test_row_order_units_and_coding_change_no_decision():
-    other = chicks().sample(frac=1, random_state=2).assign(day=lambda d: 24 * d.day + 1000, weight=lambda d: d.weight / 453.6)
+    other = (
+        chicks()
+        .sample(frac=1, random_state=2)
+        .assign(day=lambda d: 24 * d.day + 1000, weight=lambda d: d.weight / 453.6)
+    )
     model = Model("weight ~ C(diet, Helmert) * center(day)", "diet", "day", "chick")
-    found = replay(chick_plan().replace(model=model), other.convert_dtypes(), [1240, 1384, 1504]).table()
+    found = replay(
+        chick_plan().replace(model=model), other.convert_dtypes(), [1240, 1384, 1504]
+    ).table()
     columns = ["fraction", "statistic", "df", "boundary", "p_value"]
-    assert_allclose(found[columns], replay(chick_plan(), chicks(), DAYS).table()[columns], rtol=1e-5)
+    assert_allclose(
+        found[columns], replay(chick_plan(), chicks(), DAYS).table()[columns], rtol=1e-5
+    )
 
 
 def test_lower_is_better_mirrors_higher_with_a_margin():
-    up = replay(chick_plan(sides=1, alpha=0.025, margin=0.1, futility=[2.3]), chicks(), [10, 21]).table()
+    up = replay(
+        chick_plan(sides=1, alpha=0.025, margin=0.1, futility=[2.3]), chicks(), [10, 21]
+    ).table()
     plan = chick_plan(sides=1, alpha=0.025, margin=0.1, futility=[2.3], better="lower")
     down = replay(plan, chicks().eval("weight = -weight"), [10, 21]).table()
     assert_allclose(up.statistic, (up.estimate + 0.1) / up.se)
@@ -91,7 +103,11 @@ def test_the_four_timings():
     part = data[data.date <= 5]
 
     def fraction(timing, total, **options):
-        return Trial(Plan(GROWTH, control="c", timing=timing, total=total)).look(part, **options).fraction
+        return (
+            Trial(Plan(GROWTH, control="c", timing=timing, total=total))
+            .look(part, **options)
+            .fraction
+        )
 
     variance = GROWTH.fit(part).cov.to_numpy().trace()
     assert fraction("observations", 400) == pytest.approx(len(part) / 400)
@@ -100,11 +116,16 @@ def test_the_four_timings():
     assert fraction("information", 50) == pytest.approx(1 / variance / 50)
     fit = GROWTH.fit(part)
     planned = 2 * (fit.cov_re.iloc[1, 1] + fit.scale / 82.5) / 20  # a balanced design's closed form
-    assert fraction("information", {"subjects": 20, "visits": range(10)}) == pytest.approx(planned / variance)
+    assert fraction("information", {"subjects": 20, "visits": range(10)}) == pytest.approx(
+        planned / variance
+    )
 
 
 def test_a_plain_information_total_is_warned_against_in_small_samples():
-    assert any(n.startswith("Warning") for n in Trial(chick_plan(timing="information", total=9)).look(chicks(4)).notes)
+    assert any(
+        n.startswith("Warning")
+        for n in Trial(chick_plan(timing="information", total=9)).look(chicks(4)).notes
+    )
 
 
 def test_calendar_dates():
@@ -121,9 +142,15 @@ def test_calendar_dates():
 
 
 def test_a_look_that_adds_nothing_spends_nothing():
-    trial = replay(chick_plan(contrasts=TWO[:1], timing="calendar", total=21), chicks(), [10, 11, 21])
+    trial = replay(
+        chick_plan(contrasts=TWO[:1], timing="calendar", total=21), chicks(), [10, 11, 21]
+    )
     table = trial.table()
-    assert (table.fraction[1], table.alpha_spent[1], table.boundary[1]) == (table.fraction[0], table.alpha_spent[0], np.inf)
+    assert (table.fraction[1], table.alpha_spent[1], table.boundary[1]) == (
+        table.fraction[0],
+        table.alpha_spent[0],
+        np.inf,
+    )
     assert "spends nothing" in trial.looks[1].notes[-1]
     direct = replay(trial.plan, chicks(), [10, 21]).table()
     assert table.boundary[2] == pytest.approx(direct.boundary[1])
@@ -131,7 +158,9 @@ def test_a_look_that_adds_nothing_spends_nothing():
 
 def test_a_closed_arms_share_leaves_the_count_and_the_total():
     trial = by_hand(chick_plan(spending="power(9)"), [chicks(4), chicks(8)], close=["protein40"])
-    assert trial.looks[1].fraction == pytest.approx(len(chicks(8).query("diet != 'protein40'")) / 450)
+    assert trial.looks[1].fraction == pytest.approx(
+        len(chicks(8).query("diet != 'protein40'")) / 450
+    )
 
 
 def dense_correlation(first, second, fit):
@@ -152,7 +181,10 @@ def dense_correlation(first, second, fit):
 @pytest.mark.parametrize("lost", [[], [1, 2, 3, 14, 15]])
 def test_the_covariance_across_looks_with_and_without_vanished_rows(lost):
     data = growth([1, 1], 12, entry=3, missed=0.2).generate(4)
-    first, second = data[data.date <= 5], data[~data.subject.isin(lost) & (data.index != 50 * bool(lost) - 1)]
+    first, second = (
+        data[data.date <= 5],
+        data[~data.subject.isin(lost) & (data.index != 50 * bool(lost) - 1)],
+    )
     plan = Plan(GROWTH, control="c", inference="normal", spending=[0.02, 0.05], total=400)
     trial = by_hand(plan, [first, second])
     covariance = dense_correlation(first, second, trial.fit)
@@ -175,13 +207,21 @@ def test_corrections_are_reported_and_used():
 
 def test_sites_may_open_and_vanish_and_covariates_be_corrected():
     data = growth([1, 1], 15, entry=6).generate(5).assign(age=lambda d: d.subject % 7)
-    data["site"] = np.select([data.subject.isin([1, 16]), data.entry > 4], ["early", "late"], "main")
-    plan = Plan(Model("y ~ arm * time + site + age", "arm", "time", "subject"), control="c", total=400)
+    data["site"] = np.select(
+        [data.subject.isin([1, 16]), data.entry > 4], ["early", "late"], "main"
+    )
+    plan = Plan(
+        Model("y ~ arm * time + site + age", "arm", "time", "subject"), control="c", total=400
+    )
     later = data.query("site != 'early'").assign(age=lambda d: d.age + (d.subject == 2))
     trial = by_hand(plan, [data[data.date <= 3.9], later], final=True)
     alone = plan.model.fit(later).compare("c")
-    assert_allclose(trial.looks[1].table()[["estimate", "se", "df"]], alone[["estimate", "se", "df"]], rtol=1e-6)
-    assert any(note.startswith("Covariates changed in 4 rows (subject 2)") for note in trial.looks[1].notes)
+    assert_allclose(
+        trial.looks[1].table()[["estimate", "se", "df"]], alone[["estimate", "se", "df"]], rtol=1e-6
+    )
+    assert any(
+        note.startswith("Covariates changed in 4 rows (subject 2)") for note in trial.looks[1].notes
+    )
 
 
 def test_the_estimand_keeps_the_first_looks_covariates_and_knots():
@@ -192,7 +232,9 @@ def test_the_estimand_keeps_the_first_looks_covariates_and_knots():
     beta = Model("y ~ arm * time * age", "arm", "time", "subject").fit(data).result.fe_params
     mean_age = first.groupby("subject").age.first().mean()
     assert trial.looks[1].effects[0] == pytest.approx(beta["time"] + mean_age * beta["time:age"])
-    assert trial.fit.result.fe_params["time"] != pytest.approx(model.fit(data).result.fe_params["time"])
+    assert trial.fit.result.fe_params["time"] != pytest.approx(
+        model.fit(data).result.fe_params["time"]
+    )
     spline = Model("y ~ arm * bs(time, df=3)", "arm", "time", "subject", window=(0, 3))
     with pytest.raises(SeqmixedError, match="lower_bound and upper_bound"):
         Trial(Plan(spline, control="c", total=1000)).look(first)
@@ -202,8 +244,16 @@ def test_the_estimand_keeps_the_first_looks_covariates_and_knots():
     ("data", "options", "message"),
     [
         (lambda: chicks(6).sample(frac=1, random_state=0), {}, "same data as at look 1"),
-        (lambda: chicks(8).assign(diet=lambda d: d.diet.mask(d.chick == 3, "protein10")), {}, "arm has changed for subject '3'"),
-        (lambda: chicks(8).replace("protein40", "protien40"), {}, "unknown arm 'protien40' in rows.*Did you mean 'protein40'"),
+        (
+            lambda: chicks(8).assign(diet=lambda d: d.diet.mask(d.chick == 3, "protein10")),
+            {},
+            "arm has changed for subject '3'",
+        ),
+        (
+            lambda: chicks(8).replace("protein40", "protien40"),
+            {},
+            "unknown arm 'protien40' in rows.*Did you mean 'protein40'",
+        ),
         (lambda: chicks(8), {"test": ["protein10 - contrl"]}, "Did you mean 'protein10 - control'"),
         (lambda: chicks(8), {"close": ["protein30"]}, "no arm 'protein30'"),
         (lambda: chicks(8), {"overrule": TWO}, "non-binding rule found futile"),
@@ -228,7 +278,14 @@ def test_no_look_after_the_end_but_the_last_data_may_close_it():
 
 def test_the_summary_gives_plan_looks_and_decision_in_order():
     text = " ".join(replay(chick_plan(), chicks(), DAYS).summary().split())
-    marks = ["Plan: compare slopes", "two-sided", "O'Brien-Fleming", "Look 1", "Look 3 (final)", "The trial ends at look 3"]
+    marks = [
+        "Plan: compare slopes",
+        "two-sided",
+        "O'Brien-Fleming",
+        "Look 1",
+        "Look 3 (final)",
+        "The trial ends at look 3",
+    ]
     assert [text.index(mark) for mark in marks] == sorted(text.index(mark) for mark in marks)
 
 

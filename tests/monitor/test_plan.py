@@ -16,9 +16,19 @@ ARMS = ["low", "control", "high"]
     ("contrasts", "expected"),
     [
         ("control", {"low - control": [1, -1, 0], "high - control": [0, -1, 1]}),
-        ("pairwise", {"low - control": [1, -1, 0], "high - control": [0, -1, 1], "high - low": [-1, 0, 1]}),
+        (
+            "pairwise",
+            {"low - control": [1, -1, 0], "high - control": [0, -1, 1], "high - low": [-1, 0, 1]},
+        ),
         ("successive", {"low - control": [1, -1, 0], "high - low": [-1, 0, 1]}),
-        ("rest", {"control - rest": [-0.5, 1, -0.5], "low - rest": [1, -0.5, -0.5], "high - rest": [-0.5, -0.5, 1]}),
+        (
+            "rest",
+            {
+                "control - rest": [-0.5, 1, -0.5],
+                "low - rest": [1, -0.5, -0.5],
+                "high - rest": [-0.5, -0.5, 1],
+            },
+        ),
         (["(low + high) / 2 - control"], {"(low + high) / 2 - control": [0.5, -1, 0.5]}),
         ({"trend": {"High": 1, "control": -1}}, {"trend": [0, -1, 1]}),
     ],
@@ -43,7 +53,12 @@ def test_awkward_labels_in_contrasts(text, arms, weights):
     assert_allclose(parse_contrast(text, arms), weights)
 
 
-@given(st.one_of(st.text(), st.lists(st.sampled_from([*ARMS, *"+-*/() '`", "0", "2", "1e999", "."])).map("".join)))
+@given(
+    st.one_of(
+        st.text(),
+        st.lists(st.sampled_from([*ARMS, *"+-*/() '`", "0", "2", "1e999", "."])).map("".join),
+    )
+)
 def test_any_contrast_text_gives_weights_or_a_seqmixed_error(text):
     with contextlib.suppress(SeqmixedError):
         assert build_family([text], ARMS, None).weights.sum() == pytest.approx(0, abs=1e-3)
@@ -59,7 +74,10 @@ def test_any_contrast_text_gives_weights_or_a_seqmixed_error(text):
         ({"contrasts": ["protein10 + protein20 - control"]}, "must add up to zero"),
         ({"contrasts": ["protein10 * control"]}, "Cannot read the contrast"),
         ({"contrasts": ["protein10 - control"] * 2}, "listed twice"),
-        ({"contrasts": "pairwise", "control": None, "arms": range(11)}, "55 contrasts; the limit is 50"),
+        (
+            {"contrasts": "pairwise", "control": None, "arms": range(11)},
+            "55 contrasts; the limit is 50",
+        ),
         ({"contrasts": "omnibus", "sides": 1}, "omnibus test has no side"),
         ({"margin": 1}, "one-sided plan"),
         ({"futility": [0]}, "direction of benefit"),

@@ -19,7 +19,9 @@ def arms(fraction, *z, variances=None):
 
 
 def run(zs, **options):
-    trial = Trial(Plan(**({"control": "c", "alpha": 0.025, "sides": 1, "spending": "pocock"} | options)))
+    trial = Trial(
+        Plan(**({"control": "c", "alpha": 0.025, "sides": 1, "spending": "pocock"} | options))
+    )
     for fraction, z in zip(THIRDS, zs, strict=False):
         trial.look(arms(fraction, *z), fraction=fraction)
     return trial
@@ -41,7 +43,11 @@ def test_stepdown_tests_again_at_once_on_the_smaller_familys_own_boundaries():
     assert (row.decision, row.boundary) == ("reject", pytest.approx(family(2)[1], abs=5e-5))
     assert row.lower < 0
     assert "holds 0 although it is rejected" in trial.looks[1].notes[-1]
-    assert_allclose(column(trial, "upper") - column(trial, "estimate"), family(3) * column(trial, "se"), atol=1e-4)
+    assert_allclose(
+        column(trial, "upper") - column(trial, "estimate"),
+        family(3) * column(trial, "se"),
+        atol=1e-4,
+    )
 
 
 def test_stop_ends_the_trial():
@@ -88,7 +94,9 @@ def test_a_closed_or_untested_contrast_releases_no_alpha():
         frozen = 1.5 if "close" in options else 0.75
         trial.look(arms(2 / 3, 9, 1, variances=[0.75, frozen, 0.75]), fraction=2 / 3, **options)
         assert column(trial, "boundary")[1] == pytest.approx(family(2)[1], abs=5e-5)
-        assert column(trial, "decision", "a - c")[1] == ("not rejected" if "close" in options else "continue")
+        assert column(trial, "decision", "a - c")[1] == (
+            "not rejected" if "close" in options else "continue"
+        )
 
 
 def test_subsets_fixed_in_advance_leave_the_integral():
@@ -113,7 +121,9 @@ def test_p_values_agree_with_decisions(procedure):
         table = trial.table()
         rejected = table.decision == "reject"
         assert list(table.p_value <= table.alpha_spent) == list(rejected)
-        assert list((table.statistic.abs() >= table.boundary)[table.tested]) == list(rejected[table.tested])
+        assert list((table.statistic.abs() >= table.boundary)[table.tested]) == list(
+            rejected[table.tested]
+        )
         seen |= set(rejected)
     assert seen == {True, False}
 
@@ -121,7 +131,9 @@ def test_p_values_agree_with_decisions(procedure):
 def test_increments_are_independent_tests():
     trial = run([(1,), (1.5,)], statistic="increment")
     first, second = column(trial, "alpha_spent", "a - c")
-    assert column(trial, "boundary", "a - c")[1] == pytest.approx(stats.norm.isf((second - first) / (1 - first)), abs=1e-4)
+    assert column(trial, "boundary", "a - c")[1] == pytest.approx(
+        stats.norm.isf((second - first) / (1 - first)), abs=1e-4
+    )
     assert column(trial, "statistic", "a - c")[1] == pytest.approx(1.5 * 2**0.5 - 1)
 
 
@@ -153,13 +165,21 @@ def test_futility_closes_an_arm_and_can_be_overruled_unless_binding():
     assert stopped.ended
     assert stopped.look(arms(1, 3), final=True, overrule=["a - c"]).table().decision[0] == "reject"
     with pytest.raises(SeqmixedError, match="ended at look 1"):
-        run([(-1,)], futility=Futility(bounds=[0], binding=True)).look(arms(1, 3), final=True, overrule="a - c")
+        run([(-1,)], futility=Futility(bounds=[0], binding=True)).look(
+            arms(1, 3), final=True, overrule="a - c"
+        )
 
 
 def test_conditional_power_of_a_running_trial():
-    trial = Trial(Plan(control="c", alpha=0.025, sides=1, spending=[0, 0.025], timing="information", total=100))
+    trial = Trial(
+        Plan(
+            control="c", alpha=0.025, sides=1, spending=[0, 0.025], timing="information", total=100
+        )
+    )
     trial.look({"a - c": (40**-0.5, 40**-0.5)})
-    assert trial.conditional_power(effect=0.1).conditional_power[0] == pytest.approx(0.1738, abs=5e-5)
+    assert trial.conditional_power(effect=0.1).conditional_power[0] == pytest.approx(
+        0.1738, abs=5e-5
+    )
     observed = conditional_power(1, 0.4, boundary=stats.norm.isf(0.025))
     assert trial.conditional_power().conditional_power[0] == pytest.approx(observed)
 
@@ -167,7 +187,7 @@ def test_conditional_power_of_a_running_trial():
 def test_contrasts_given_as_such_equal_arms_given_as_such():
     trial = Trial(Plan(control="c", alpha=0.025, sides=1, spending="pocock"))
     for fraction in THIRDS:
-        trial.look({name: (0.1, fraction**-0.5) for name in ("a - c", "b - c")}, fraction=fraction)
+        trial.look(dict.fromkeys(("a - c", "b - c"), (0.1, fraction ** (-0.5))), fraction=fraction)
     assert_allclose(column(trial, "boundary"), family(2), atol=1e-6)
 
 
@@ -177,7 +197,11 @@ def test_consecutive_rejections_need_a_run():
     for fraction, z in zip(options["fractions"], (5, 0, 2.5, 2.5), strict=True):
         trial.look(arms(fraction, z))
     assert list(trial.table().decision) == ["continue"] * 3 + ["reject"]
-    assert_allclose(trial.table().boundary, boundaries(options["fractions"], 0.05, 2, shape="consecutive(2)").upper, atol=1e-6)
+    assert_allclose(
+        trial.table().boundary,
+        boundaries(options["fractions"], 0.05, 2, shape="consecutive(2)").upper,
+        atol=1e-6,
+    )
 
 
 def test_the_bhat_trial_stops_at_look_six():
@@ -187,7 +211,9 @@ def test_the_bhat_trial_stops_at_look_six():
     for fraction, z in zip(t, (2.3,) * 5 + (2.82,), strict=False):
         trial.look(arms(fraction, z))
     assert [look.ended for look in trial.looks] == [False] * 5 + [True]
-    assert_allclose(trial.table().boundary, boundaries(t, 0.05, shape="scprt(0.03)").upper[:6], atol=1e-6)
+    assert_allclose(
+        trial.table().boundary, boundaries(t, 0.05, shape="scprt(0.03)").upper[:6], atol=1e-6
+    )
     assert trial.table().decision.iloc[-1] == "reject"
 
 

@@ -31,14 +31,28 @@ def record(tmp_path):
         {},
         {"procedure": "conditional"},
         {"procedure": "recycle", "inference": "multivariate-t"},
-        {"timing": "information", "better": "higher", "futility": Futility(conditional_power=0.001)},
+        {
+            "timing": "information",
+            "better": "higher",
+            "futility": Futility(conditional_power=0.001),
+        },
         {"contrasts": "omnibus", "spending": [0, 1e-9, 0.05]},
-        {"contrasts": ["b - c"], "sides": 1, "spending": None, "shape": "scprt(0.001)", "fractions": [0.3, 0.6, 1]},
+        {
+            "contrasts": ["b - c"],
+            "sides": 1,
+            "spending": None,
+            "shape": "scprt(0.001)",
+            "fractions": [0.3, 0.6, 1],
+        },
     ],
     ids=str,
 )
 def test_saving_between_looks_changes_no_number(options, tmp_path):
-    data = growth([1, 2.6, 1.6], 15, entry=4, dropout=0.2).generate(2).assign(site=lambda d: d.subject % 2 * 1.5)
+    data = (
+        growth([1, 2.6, 1.6], 15, entry=4, dropout=0.2)
+        .generate(2)
+        .assign(site=lambda d: d.subject % 2 * 1.5)
+    )
     model = Model("y ~ arm * time + C(site)", "arm", "time", "subject")
     plan = Plan(model, **({"control": "c", "spending": "pocock", "total": DESIGN} | options))
     exports = [data[data.date <= 4], data[(data.date <= 7) & (data.subject != 3)], data]
@@ -60,7 +74,11 @@ def test_the_record_is_strict_json_without_outcomes(tmp_path):
     trial.look(data)
     trial.save(tmp_path / "trial.json")
     numbers = []
-    saved = json.loads((tmp_path / "trial.json").read_text(), parse_float=lambda x: numbers.append(float(x)), parse_constant=pytest.fail)
+    saved = json.loads(
+        (tmp_path / "trial.json").read_text(),
+        parse_float=lambda x: numbers.append(float(x)),
+        parse_constant=pytest.fail,
+    )
     assert not set(numbers) & set(data.y)
     assert list(saved["looks"][0]["entry"]["added"]) == ["subject", "arm", "time"]
     assert {"seqmixed", "statsmodels"} <= saved["looks"][0]["versions"].keys()
@@ -76,7 +94,10 @@ def test_the_first_format_still_opens_verifies_and_goes_on(tmp_path):
     assert last.statistic == pytest.approx(2.332141533 / 1.30456901)
     assert 2.0 < last.boundary < 2.1
     trial.save(path)
-    assert Trial.load(path).checksums()[:3] == json.loads((DATA / "record-v1.json").read_text())["checksums"]
+    assert (
+        Trial.load(path).checksums()[:3]
+        == json.loads((DATA / "record-v1.json").read_text())["checksums"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -103,7 +124,9 @@ def test_two_writers_cannot_lose_a_look(record):
     for writer, day in zip(writers, (8, 10, 12, 14), strict=True):
         writer.look(chicks(day))
     with ThreadPoolExecutor(4) as pool:
-        errors = [job.exception() for job in [pool.submit(writer.save, record) for writer in writers]]
+        errors = [
+            job.exception() for job in [pool.submit(writer.save, record) for writer in writers]
+        ]
     assert errors.count(None) == 1
     assert all("a look that this trial lacks" in str(error) for error in errors if error)
     assert Trial.load(record).checksums() == writers[errors.index(None)].checksums()

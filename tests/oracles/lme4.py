@@ -16,7 +16,9 @@ with tempfile.TemporaryDirectory() as folder:
     for number in range(300):
         formula, _, random, _ = MODELS[number % len(MODELS)]
         awkward(number).to_csv(Path(folder, f"{number}.csv"), index=False)
-        cases.append({"number": number, "formula": f"{formula.replace(' ** ', '^')} + ({random} | id)"})
+        cases.append(
+            {"number": number, "formula": f"{formula.replace(' ** ', '^')} + ({random} | id)"}
+        )
     Path(folder, "cases.json").write_text(json.dumps(cases))
     answers = json.loads(subprocess.check_output(["Rscript", HERE / "lme4.R", folder]))
 about = "lme4 1.1-31 (best of three optimisers) and pbkrtest 0.5.2, by tests/oracles/lme4.py."

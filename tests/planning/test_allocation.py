@@ -11,16 +11,31 @@ RULES = ["pairwise", "efficient", "best", "anscombe"]
 
 def example(slope):
     """Cerutti (1998), example 4.4.1."""
-    return growth([1, slope], 120, visits=range(20), cov_re=[[1, 0.7], [0.7, 1]], entry={0: 20, 2: 50, 5: 50})
+    return growth(
+        [1, slope], 120, visits=range(20), cov_re=[[1, 0.7], [0.7, 1]], entry={0: 20, 2: 50, 5: 50}
+    )
 
 
 def plan_for(rule, **options):
-    return Plan(GROWTH, control="c", better="higher", spending="pocock", timing="information", allocation=rule, **options)
+    return Plan(
+        GROWTH,
+        control="c",
+        better="higher",
+        spending="pocock",
+        timing="information",
+        allocation=rule,
+        **options,
+    )
 
 
 @pytest.mark.parametrize(
     ("rule", "power", "subjects", "inferior"),
-    [("pairwise", 69.4, 187.9, 94.0), ("efficient", 62.2, 197.6, 66.5), ("best", 58.8, 197.3, 60.3), ("anscombe", 56.4, 197.7, 65.7)],
+    [
+        ("pairwise", 69.4, 187.9, 94.0),
+        ("efficient", 62.2, 197.6, 66.5),
+        ("best", 58.8, 197.3, 60.3),
+        ("anscombe", 56.4, 197.7, 65.7),
+    ],
 )
 def test_ceruttis_table_4_9(rule, power, subjects, inferior):
     plan = plan_for(rule, statistic="increment", inference="normal")
@@ -61,25 +76,29 @@ def test_the_efficient_rule_solves_its_problem(lead, subjects):
     gain = (control + 100 - splits) * (arm + splits) / (control + arm + 100) - now
     enough = splits[gain * lead**2 >= needed**2]
     best = splits[gain.argmax()] if not len(enough) else enough.max() if lead > 0 else enough.min()
-    assert split_cohort(Allocation(floor=0.1), position(lead, 0.2, subjects), 100)[0, 1] == pytest.approx(best, abs=0.6)
+    assert split_cohort(Allocation(floor=0.1), position(lead, 0.2, subjects), 100)[
+        0, 1
+    ] == pytest.approx(best, abs=0.6)
 
 
 @pytest.mark.parametrize("rule", ["efficient-twice", "efficient-fixed-control"])
 def test_the_three_arm_conjectures_spare_the_worst_arm(rule):
     scenario = growth([1, 1.7, 0.6], 45, visits=range(5), entry={0: 1, 3: 1, 6: 1})
-    run = simulate(plan_for(Allocation(rule, floor=0.15), procedure="stop"), scenario, [3, 6, 10], 300, seed=3)
+    run = simulate(
+        plan_for(Allocation(rule, floor=0.15), procedure="stop"), scenario, [3, 6, 10], 300, seed=3
+    )
     assert run.measures["criterion RD"][0] > 0.03
     assert "a conjecture" in " ".join(str(run).split())
 
 
 def test_a_live_trial_splits_a_cohort_as_the_simulator_does():
-    scenario = growth([1, 1.5], 60, visits=range(5), entry={0: 1, 3: 2})
+    scenario = growth([1, 1.2], 49, visits=range(5), entry={0: 27, 3: 22})
     run = simulate(plan_for("efficient"), scenario, [3, 10], 12, seed=4)
     splits = set()
     for number in range(12):
         data, trial = run.data(number), Trial(run.plan)
         if not trial.look(data[(data.date <= 3) & (data.entry < 3)]).ended:
             placed = data[(data.entry == 3) & (data.time == 0)].groupby("arm", observed=True).size()
-            assert list(trial.allocate(80)) == list(placed)
+            assert list(trial.allocate(44)) == list(placed)
             splits.add(tuple(placed))
     assert len(splits) > 2

@@ -1,10 +1,30 @@
 import numpy as np
 import pytest
-from common import CHICK_MODEL, GROWTH, MEANS, chicks, equicorrelation, growth, reference, within_error
+from common import (
+    CHICK_MODEL,
+    GROWTH,
+    MEANS,
+    chicks,
+    equicorrelation,
+    growth,
+    reference,
+    within_error,
+)
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from seqmixed import Futility, Model, Plan, Scenario, SeqmixedError, boundaries, design, fixed_size, sample_size, simulate
+from seqmixed import (
+    Futility,
+    Model,
+    Plan,
+    Scenario,
+    SeqmixedError,
+    boundaries,
+    design,
+    fixed_size,
+    sample_size,
+    simulate,
+)
 
 # Cerutti (1998), Tables 3.5, 3.6 and 3.8, recomputed from a million runs with known variances:
 # slopes, looks, spending, then percentages of observations used and of rejecting any, a and b.
@@ -23,7 +43,9 @@ def test_ceruttis_designs_by_integration_and_simulation(slopes, looks, spending,
     values = [found.expected_observations / 1500, found.power, *found.power_each]
     assert_allclose(100 * np.array(values), expected, atol=0.25)
     run = simulate(plan, growth(slopes), looks, 4000, seed=1, known_variances=True)
-    for name, value in zip(("share of observations", "power", "reject a - c", "reject b - c"), expected, strict=True):
+    for name, value in zip(
+        ("share of observations", "power", "reject a - c", "reject b - c"), expected, strict=True
+    ):
         within_error(run, name, value / 100)
 
 
@@ -42,13 +64,22 @@ def test_one_look_has_the_closed_form():
     assert found.fixed_power == pytest.approx(found.chi_square_power)
 
 
-@pytest.mark.parametrize("case", reference("rpact")["cases"][::2] + reference("rpact")["cases"][1:8:2])
+@pytest.mark.parametrize(
+    "case", reference("rpact")["cases"][::2] + reference("rpact")["cases"][1:8:2]
+)
 def test_inflation_factors_agree_with_rpact(case):
     rule = Futility(bounds=case["bounds"], binding=case["binding"]) if "bounds" in case else None
     if "beta_spending" in case:
         rule = Futility(beta=0.1, spending=case["beta_spending"], binding=case["binding"])
     options = {key: case[key] for key in ("sides", "spending", "fractions")}
-    plan = Plan(MEANS, control="c", alpha=0.025 * case["sides"], futility=rule, inference="normal", **options)
+    plan = Plan(
+        MEANS,
+        control="c",
+        alpha=0.025 * case["sides"],
+        futility=rule,
+        inference="normal",
+        **options,
+    )
     found = sample_size(plan, Scenario(means={"c": 0, "a": 0.3}), case["fractions"])
     assert found.inflation == pytest.approx(case["inflation"], abs=1e-4)
 
@@ -74,11 +105,31 @@ def test_power_for_any_of_several_agrees_with_scipys_integral():
 
 ANCOVA = Model("y ~ arm + baseline", "arm")
 SIZED = {
-    "dropout": (Plan(GROWTH, control="c"), growth([1, 1.9, 1.5], entry=4, dropout=0.3, missed=0.1), [6, 13], "any"),
+    "dropout": (
+        Plan(GROWTH, control="c"),
+        growth([1, 1.9, 1.5], entry=4, dropout=0.3, missed=0.1),
+        [6, 13],
+        "any",
+    ),
     "all": (Plan(GROWTH, control="c", timing="information"), growth([1, 2.2, 2]), [2, 9], "all"),
-    "futility": (Plan(MEANS, control="c", sides=1, futility=[0.8], margin=0.2), Scenario(means={"c": 0, "a": 0.5, "b": 0.3}, subjects={"c": 20, "a": 10, "b": 10}), [8, 20], "b - c"),
-    "ancova": (Plan(ANCOVA, control="c"), Scenario(means={"c": 0, "a": 0.6}, covariates={"baseline": 2}), [0.5, 1], "any"),
-    "omnibus": (Plan(GROWTH, contrasts="omnibus", shape="pocock", fractions=[0.5, 1]), growth([1, 1, 2], entry=9), [9, 18], "any"),
+    "futility": (
+        Plan(MEANS, control="c", sides=1, futility=[0.8], margin=0.2),
+        Scenario(means={"c": 0, "a": 0.5, "b": 0.3}, subjects={"c": 20, "a": 10, "b": 10}),
+        [8, 20],
+        "b - c",
+    ),
+    "ancova": (
+        Plan(ANCOVA, control="c"),
+        Scenario(means={"c": 0, "a": 0.6}, covariates={"baseline": 2}),
+        [0.5, 1],
+        "any",
+    ),
+    "omnibus": (
+        Plan(GROWTH, contrasts="omnibus", shape="pocock", fractions=[0.5, 1]),
+        growth([1, 1, 2], entry=9),
+        [9, 18],
+        "any",
+    ),
 }
 
 
@@ -102,8 +153,12 @@ def test_a_scenario_from_a_pilot():
 
 
 def test_generated_losses_and_entry():
-    data = growth([1, 1], 3000, dropout={"c": 0.4, "a": 0}, missed=0.1, entry={0: 1, 5: 2}).generate(1)
-    assert_allclose(data[data.time == 9].groupby("arm", observed=True).size() / 3000, [0.54, 0.9], atol=0.025)
+    data = growth(
+        [1, 1], 3000, dropout={"c": 0.4, "a": 0}, missed=0.1, entry={0: 1, 5: 2}
+    ).generate(1)
+    assert_allclose(
+        data[data.time == 9].groupby("arm", observed=True).size() / 3000, [0.54, 0.9], atol=0.025
+    )
     assert data[data.time == 0].entry.value_counts().to_dict() == {0: 2000, 5: 4000}
 
 
@@ -117,10 +172,26 @@ def test_generated_losses_and_entry():
         (lambda: growth([1, 2], dropout=15), "dropout must be"),
         (lambda: design(Plan(GROWTH, control="c"), growth([1, 2]), [0, 9]), "no second visit"),
         (lambda: design(Plan(MEANS, control="c"), growth([1, 2]), [9]), "scenario with means"),
-        (lambda: design(Plan(MEANS, control="c"), Scenario(means={"c": 0, "a": 1}), [40, 80]), "has 50 an arm"),
-        (lambda: design(Plan(Model("y ~ arm * t", "arm", "t", "id", "~ 1"), control="c"), growth([1, 2]), [9]), "cannot represent"),
-        (lambda: sample_size(Plan(GROWTH, control="c", sides=1), growth([2, 1]), [9]), "which direction is better"),
-        (lambda: sample_size(Plan(GROWTH, control="c"), growth([1, 1.0001]), [9]), "more than 1,000,000"),
+        (
+            lambda: design(Plan(MEANS, control="c"), Scenario(means={"c": 0, "a": 1}), [40, 80]),
+            "has 50 an arm",
+        ),
+        (
+            lambda: design(
+                Plan(Model("y ~ arm * t", "arm", "t", "id", "~ 1"), control="c"),
+                growth([1, 2]),
+                [9],
+            ),
+            "cannot represent",
+        ),
+        (
+            lambda: sample_size(Plan(GROWTH, control="c", sides=1), growth([2, 1]), [9]),
+            "which direction is better",
+        ),
+        (
+            lambda: sample_size(Plan(GROWTH, control="c"), growth([1, 1.0001]), [9]),
+            "more than 1,000,000",
+        ),
         (lambda: sample_size(Plan(GROWTH, control="c"), growth([1, 2]), [9], 90), "power must be"),
     ],
 )

@@ -25,7 +25,11 @@ def at_most_alpha(run):
 )
 def test_small_samples(subjects, inference, low, high):
     plan = Plan(GROWTH, control="c", spending="pocock", inference=inference, procedure="stop")
-    assert low < simulate(plan, growth([1, 1, 1], subjects, **SMALL), [2, 4, 6, 9], 20_000, seed=1).power < high
+    assert (
+        low
+        < simulate(plan, growth([1, 1, 1], subjects, **SMALL), [2, 4, 6, 9], 20_000, seed=1).power
+        < high
+    )
 
 
 @pytest.mark.parametrize("procedure", PROCEDURES)
@@ -33,7 +37,14 @@ def test_small_samples(subjects, inference, low, high):
 def test_true_hypotheses_are_protected_when_arms_grow_unequally(procedure, other):
     """The control's share falls after look 1, and the third arm is truly better by ``other``."""
     scenario = Scenario(means={"c": 0, "a": 0, "b": other}, subjects=90, entry={0: 1, 1: 1, 2: 1})
-    plan = Plan(MEANS, control="c", spending="pocock", procedure=procedure, better="lower", allocation="anscombe")
+    plan = Plan(
+        MEANS,
+        control="c",
+        spending="pocock",
+        procedure=procedure,
+        better="lower",
+        allocation="anscombe",
+    )
     at_most_alpha(simulate(plan, scenario, [0.5, 1.5, 2.5], 4000, seed=2, known_variances=True))
 
 
@@ -60,13 +71,26 @@ def test_keeping_the_best_arm_holds_the_level(procedure):
 def test_special_rules_use_their_level_on_slopes(options):
     """Slopes gain information faster than rows, so these fractions are far from it."""
     scenario = growth([1, 1, 1] if "contrasts" in options else [1, 1], 30)
-    run = simulate(Plan(GROWTH, control="c", **options), scenario, [2, 5, 9], 10_000, seed=4, known_variances=True)
+    run = simulate(
+        Plan(GROWTH, control="c", **options),
+        scenario,
+        [2, 5, 9],
+        10_000,
+        seed=4,
+        known_variances=True,
+    )
     within_error(run, "power", 0.05)
 
 
 def test_repeated_intervals_cover_simultaneously():
     scenario = growth([1, 1.3, 1.6], 15, entry=4, dropout=0.2)
-    run = simulate(Plan(GROWTH, control="c", spending="pocock", contrasts="pairwise"), scenario, [4, 8, 13], 3000, seed=5)
+    run = simulate(
+        Plan(GROWTH, control="c", spending="pocock", contrasts="pairwise"),
+        scenario,
+        [4, 8, 13],
+        3000,
+        seed=5,
+    )
     value, error = run.measures["coverage"]
     assert 0.95 - 3 * error < value < 0.975
 
@@ -80,7 +104,9 @@ def test_repeated_intervals_cover_simultaneously():
     ],
 )
 def test_staggered_entry(timing, spending, level, power):
-    plan = Plan(GROWTH, control="c", spending=spending, timing=timing, procedure="stop", inference="normal")
+    plan = Plan(
+        GROWTH, control="c", spending=spending, timing=timing, procedure="stop", inference="normal"
+    )
     null, true = (
         simulate(plan, growth(slopes, entry={0: 16, 2: 17, 4: 17}), [2, 4, 13], 3000, seed=6)
         for slopes in ([1, 1, 1], [1, 1.3, 1.4])

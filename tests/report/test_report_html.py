@@ -164,7 +164,7 @@ def test_short_labels_neither_leak_nor_garble_and_keep_their_letters(report, fig
     page = report(trial, mask=True)
     after = letters_by_estimate(page)
     assert (after["0.2"], after["2"]) == (before["0.1"], before["2"])
-    verdict = f"{after['2']} is rejected at look 1; {after['0.2']} is still open."
+    verdict = f"{after['2']} is rejected at look 1 (above zero); {after['0.2']} is still open."
     assert page.texts[1].endswith(verdict) and trial.looks[0].heading() in page.texts
     assert not re.search(rf"Arm [{arms}]\b", page.words + str(figures))
 
