@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import secrets
 from collections.abc import Iterable
 from typing import Any
 
@@ -79,6 +80,11 @@ def check_count(name: str, value: Any, low: int = 1, high: int | None = None) ->
             return whole
     wanted = f"of at least {low}" if high is None else f"from {low} to {high:,}"
     raise SeqmixedError(f"{name} must be a whole number {wanted}, not {value!r}.")
+
+
+def check_seed(seed: Any) -> int:
+    """Return ``seed``, or draw one if it is None, so that a result can say how to repeat it."""
+    return secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
 
 
 def check_flag(name: str, value: Any) -> bool:

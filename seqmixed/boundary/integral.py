@@ -90,7 +90,9 @@ class Law:
     def last_exit(self, upper: Array, lower: Array | None = None) -> Array:
         """The last column of `exits`."""
         if self.information is not None:
-            return self.exits(upper, lower)[:, -1]
+            passage = self._walk(upper[:, :-1], lower)[1]
+            passage.move(float(self.information[upper.shape[1] - 1]))
+            return np.array([self.sides * passage.above(upper[0, -1])])
         return self._exit(np.arange(len(upper)), upper, lower, self.points)
 
     def solve(

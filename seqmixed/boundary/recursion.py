@@ -20,7 +20,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _PANEL = 8.0  # width of a panel, in standard deviations of the narrower increment
 _REACH = 8.5  # standard deviations beyond which a normal kernel adds nothing
 _SAME = 1e-8  # looks whose information differs by less than this share are one look
-_BLOCK = 1_000_000  # kernel entries held at once
+_BLOCK = 100_000  # kernel entries held at once
 
 
 def grid(low: float, high: float, sd: float) -> tuple[Array, Array]:
@@ -179,8 +179,18 @@ class RadialPassage(Passage):
             return stats.chi.pdf(to[:, None] / sd, self.rank) / sd
         order = self.rank / 2 - 1
         r, s = to[:, None] / sd, start / sd
-        bessel = special.ive(order, np.minimum(r * s, 1e9)) * np.sqrt(np.minimum(1e9 / (r * s), 1))
-        return r * (r / s) ** order * np.exp(-0.5 * (r - s) ** 2) * bessel / sd
+        return r * (r / s) ** order * np.exp(-0.5 * (r - s) ** 2) * _bessel(order, r * s) / sd
+
+
+def _bessel(order: float, x: Array) -> Array:
+    """``scipy.special.ive``, but by its asymptotic series far out, where that is slow or NaN."""
+    far = np.maximum(x, 100 * max(order**2, 1))
+    series = np.ones(x.shape)
+    for k in (4, 3, 2, 1):
+        series = 1 - series * ((4 * order**2 - (2 * k - 1) ** 2) / (8 * k)) / far
+    values = series / np.sqrt(2 * math.pi * far)
+    values[x < far] = special.ive(order, x[x < far])
+    return values
 
 
 def exit_probabilities(

@@ -8,8 +8,8 @@ from statistics import median_low
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.files.dates import is_date
 from seqmixed.files.numerals import is_number
-from seqmixed.files.options import Options, fold
-from seqmixed.model.columns import MISSING_MARKS
+from seqmixed.files.options import Options
+from seqmixed.model.columns import MISSING_MARKS, fold
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 

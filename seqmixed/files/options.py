@@ -1,6 +1,5 @@
 """What the caller of `read_table` asked for, and the notes that go back."""
 
-import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,11 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from seqmixed.errors import SeqmixedError
-
-
-def fold(name: str) -> str:
-    """A name without regard to case and spaces, as the model compares names."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+from seqmixed.model.columns import fold
 
 
 def folded_names(argument: str, names: Any) -> frozenset[str]:
@@ -51,9 +46,10 @@ def library(module: str, kind: str) -> Any:
     try:
         return import_module(module)
     except ImportError:
+        name = module.partition(".")[0]
         raise SeqmixedError(
-            f"{kind} files need the library {module.partition('.')[0]}. Install it with: "
-            'pip install "seqmixed[files]"'
+            f"{kind} files need the library {name}, from the extra 'files'. Install it with: "
+            f"pip install {name}"
         ) from None
 
 

@@ -12,8 +12,9 @@ import pandas as pd
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.files.cells import cell_text
 from seqmixed.files.grid import Columns
-from seqmixed.files.options import Options, fold, library, parsing
+from seqmixed.files.options import Options, library, parsing
 from seqmixed.files.typed import settle
+from seqmixed.model.columns import fold
 
 _KINDS = {"xport": "SAS transport", "sas7bdat": "SAS", "dta": "Stata"}
 # Both programs count from 1960, in a unit that only the display format tells. pyreadstat knows

@@ -14,7 +14,8 @@ from seqmixed.errors import SeqmixedError, listing, suggest
 from seqmixed.files.cells import UNCALCULATED, cell_text
 from seqmixed.files.grid import Columns, Source, read_grid
 from seqmixed.files.layout import Row
-from seqmixed.files.options import Options, fold, library, parsing
+from seqmixed.files.options import Options, library, parsing
+from seqmixed.model.columns import fold
 
 # Sheets of data compress about ten to one.
 _MOST_COMPRESSION = 200

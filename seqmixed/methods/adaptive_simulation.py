@@ -238,7 +238,7 @@ def simulate_cohorts(
     cov_re, scale
         The covariance of the random level and slope, and the residual variance.
     dropout
-        The chance of leaving for good before each visit after the second.
+        The share who have left by the last visit. Everyone has the first two.
 
     Examples
     --------

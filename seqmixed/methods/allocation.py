@@ -21,7 +21,7 @@ _CLOSEST = 0.05  # nearer hypotheses, in standard deviations, need tens of thous
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Allocation(Result):
+class NextAllocation(Result):
     """What `AllocationDesign.allocate` returns.
 
     ``table()`` has a row per look: ``subjects_arm`` and ``subjects_control`` so far, the
@@ -86,7 +86,7 @@ class AllocationDesign(Result):
         control: Any,
         stage: str | None = None,
         subject: str | None = None,
-    ) -> Allocation:
+    ) -> NextAllocation:
         """Test the responses so far, and say where the next subjects go.
 
         ``data`` has a row per subject. One at a time, the rows are in the order of entry, and the
@@ -107,10 +107,10 @@ class AllocationDesign(Result):
         ends, notes = np.flatnonzero(rows["decision"] != "continue"), responses.notes
         if not len(ends):
             plan = dict(zip(responses.arms, following, strict=True))
-            return Allocation(self, "continue", plan, notes, rows)
+            return NextAllocation(self, "continue", plan, notes, rows)
         if extra := len(responses.values) - int(counts[:, ends[0]].sum()):
             notes += (f"The decision leaves out {count(extra, 'response')} after the stop.",)
-        return Allocation(self, rows["decision"][ends[0]], {}, notes, rows[: ends[0] + 1])
+        return NextAllocation(self, rows["decision"][ends[0]], {}, notes, rows[: ends[0] + 1])
 
 
 _Looks = tuple[Array, dict[str, Any], tuple[float, ...]]  # sizes, columns, the next subjects

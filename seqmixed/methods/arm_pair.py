@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from seqmixed.errors import SeqmixedError, check_choice, listing
+from seqmixed.methods.order import check_not_sorted
 from seqmixed.model.columns import as_numbers, first_rows, fold, match
 from seqmixed.model.frame import Roles, clean
 from seqmixed.result import Array
-
-_COINCIDENCE = 1e-9
 
 
 def sign_of(better: Any) -> int:
@@ -59,23 +57,8 @@ class Responses:
 
     def check_order(self, *, interleaved: bool) -> None:
         """Refuse rows sorted by outcome or, if the arms must be ``interleaved``, by arm."""
-        arms = self.values[self.treated], self.values[~self.treated]
-        keys = {"outcome": arms} | ({"arm": (self.treated,)} if interleaved else {})
-        for name, series in keys.items():
-            if sum(map(_log_chance_sorted, series)) < np.log(_COINCIDENCE):
-                raise SeqmixedError(
-                    f"The rows are sorted by {name}, but where the trial stops depends on their "
-                    "order. Put them in the order in which the responses came."
-                )
-
-
-def _log_chance_sorted(values: Array) -> float:
-    """The log chance that shuffling would sort these values as they are; 0 if they are not."""
-    steps = np.diff(values.astype(float))
-    if (steps > 0).any() and (steps < 0).any():
-        return 0.0
-    ties = np.unique(values, return_counts=True)[1]
-    return float(gammaln(ties + 1).sum() - gammaln(len(values) + 1))
+        remedy = "Put them in the order in which the responses came."
+        check_not_sorted(self.treated.astype(int), self.values, interleaved, remedy)
 
 
 def read_responses(

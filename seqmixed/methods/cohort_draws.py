@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from seqmixed import limits
-from seqmixed.errors import SeqmixedError, check_number, check_numbers
+from seqmixed.errors import SeqmixedError, check_number
+from seqmixed.model.draw import check_cov_re, draw
 from seqmixed.model.kenward_roger import estimate
 from seqmixed.model.moments import Moments
+from seqmixed.model.planned import PlannedDesign
 from seqmixed.model.reml import optimise
 from seqmixed.result import Array
 
@@ -17,37 +18,31 @@ _BATCH_ROWS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    """Straight lines whose random level and slope have the covariance ``root @ root.T``."""
+    """Straight lines. ``retention`` is the probability of reaching each visit."""
 
     effect: float
     visits: Array
-    root: Array
+    cov_re: Array
     scale: float
-    dropout: float
+    retention: Array
 
     @classmethod
     def checked(cls, effect: Any, visits: Any, cov_re: Any, scale: Any, dropout: Any) -> "Growth":
-        """From a user's arguments."""
-        times = np.array(check_numbers("visits", visits))
-        if not 3 <= len(times) <= limits.VISITS or np.any(np.diff(times) <= 0):
-            raise SeqmixedError(
-                f"visits must be 3 to {limits.VISITS} rising times, not {times.tolist()}."
-            )
-        scale = check_number("scale", scale, 0)
-        dropout = check_number("dropout", dropout, 0, 0.5, closed=True)
-        return cls(check_number("effect", effect), times, _root(cov_re), scale, dropout)
+        """From a user's arguments. Everyone has two visits, so small cohorts can be fitted."""
+        design = PlannedDesign(1, visits, check_number("dropout", dropout, 0, 0.9, closed=True))
+        times, retention = np.array(design.visits), design.retention(["any"])[0]
+        if len(times) < 3:
+            raise SeqmixedError(f"visits must be at least 3 rising times, not {times.tolist()}.")
+        retention[:2] = 1
+        spread = np.array(check_cov_re(cov_re)), check_number("scale", scale, 0)
+        return cls(check_number("effect", effect), times, *spread, retention)
 
     def draw(self, trials: int, subjects: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Outcomes and whether each is seen: trials by visits by subjects, the controls first."""
-        shape = trials, len(self.visits), 2 * subjects
-        lines = self.root @ rng.standard_normal((trials, 2, 2 * subjects))
-        lines[:, 1, subjects:] += self.effect
-        outcomes = rng.normal(
-            lines[:, :1] + lines[:, 1:] * self.visits[:, None], self.scale**0.5, shape
-        )
-        stays = rng.random(shape) >= self.dropout
-        stays[:, :2] = True
-        return outcomes, np.logical_and.accumulate(stays, axis=1)
+        draws = draw(rng, (trials, 2 * subjects), self.visits, self.cov_re, 0, 0)
+        outcomes = draws.curves + self.scale**0.5 * draws.errors
+        outcomes[..., subjects:] += self.effect * self.visits[:, None]
+        return outcomes, draws.persistence < self.retention[:, None]
 
     def fit(self, outcomes: Array, seen: Array) -> Array:
         """The difference of slopes, its standard error and its degrees of freedom, by trial."""
@@ -80,18 +75,3 @@ class Growth:
                 rows = same[start : start + batch]
                 numbers[:3, rows] = self.fit(*self.draw(len(rows), subjects, rng))
         return numbers
-
-
-def _root(cov_re: Any) -> Array:
-    try:
-        matrix = np.asarray(cov_re, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if matrix.shape == (2, 2) and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T):
-        values, vectors = np.linalg.eigh(matrix)
-        if values[0] >= -1e-12 * values[1]:
-            return vectors * np.sqrt(np.maximum(values, 0))
-    raise SeqmixedError(
-        "cov_re must be the symmetric, positive semidefinite 2 by 2 covariance of the random "
-        f"level and slope, not {cov_re!r}."
-    )

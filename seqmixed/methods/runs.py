@@ -1,12 +1,10 @@
 """The number of trials and the seed of a simulation."""
 
-import secrets
 from typing import Any
 
-from seqmixed.errors import check_count
+from seqmixed.errors import check_count, check_seed
 
 
 def check_runs(trials: Any, seed: Any) -> tuple[int, int]:
-    """Check both. A missing seed is drawn, so that the result can say how to repeat it."""
-    seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
-    return check_count("trials", trials, 100, 2_000_000), seed
+    """Check both. These simulations keep every trial, which limits their number."""
+    return check_count("trials", trials, 100, 2_000_000), check_seed(seed)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.methods.order import check_not_sorted
 from seqmixed.methods.sequential_rule import SequentialRule, sequential_rule
 from seqmixed.model.columns import as_numbers, find_column, first_rows, fold
 from seqmixed.model.frame import Clean, Roles, check_enough, clean
 from seqmixed.result import Array, Block, Result, Table, count
 
-_SUSPECT = 10  # rows per arm from which a sorted frame is no accident
 _SHOWN = 5  # entries in the summary
 
 
@@ -148,7 +148,8 @@ def sequential_test(
     rule = sequential_rule(test, len(rows.arms), subjects, alpha, start)
     codes, values = rows.frame[arm].cat.codes.to_numpy(), rows.frame[outcome].to_numpy()
     if order is None:
-        _check_not_sorted(codes, values, rule)
+        remedy = "Give order=, a column of entry numbers or dates."
+        check_not_sorted(codes, values, rule.test == "rao", remedy)
     member, outcomes = _entries(codes, values, rule)
     # Centring on the first outcome keeps a large mean from cancelling the sums of squares.
     origin = outcomes[member[:, 0], 0][0]
@@ -183,20 +184,6 @@ def _read(data: Any, outcome: Any, arm: Any, order: Any) -> Clean:
     rows = clean(data, Roles((outcome,), arm))
     check_enough(rows)
     return rows
-
-
-def _check_not_sorted(codes: Array, values: Array, rule: SequentialRule) -> None:
-    """Refuse rows that were plainly rearranged: the stopping point depends on their order."""
-    if np.bincount(codes).min() < _SUSPECT:
-        return
-    steps = [np.diff(values[codes == code]) for code in range(rule.arms)]
-    by_outcome = all(s.any() and (np.all(s >= 0) or np.all(s <= 0)) for s in steps)
-    by_arm = rule.test == "rao" and np.count_nonzero(np.diff(codes)) == 1
-    if by_outcome or by_arm:
-        raise SeqmixedError(
-            f"The rows are sorted by {'outcome' if by_outcome else 'arm'}, but the test needs "
-            "them in order of entry. Give order=, a column of entry numbers or dates."
-        )
 
 
 def _entries(codes: Array, values: Array, rule: SequentialRule) -> tuple[Array, Array]:

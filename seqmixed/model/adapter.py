@@ -24,7 +24,7 @@ from seqmixed.model.reml import Optimum, optimise
 from seqmixed.model.sample import Sample
 from seqmixed.result import Array
 
-_RESTART_SUBJECTS = 400  # second optima occur in small samples, where restarts cost little
+_RESTART_SUBJECTS = 100  # second optima occur in samples that are small for their parameters
 
 
 def reml_log_likelihood(
@@ -44,7 +44,9 @@ def reml_log_likelihood(
 
 def _fixed_frame(sample: Sample) -> pd.DataFrame:
     names = np.array(sample.matrices.fixed_names, dtype=object)[sample.kept]
-    return pd.DataFrame(sample.fixed[np.ix_(sample.current, sample.kept)], columns=names)
+    return pd.DataFrame(
+        sample.fixed[np.ix_(sample.current, sample.kept)], columns=names, copy=False
+    )
 
 
 class ProfiledMixedLM(MixedLM):
@@ -55,6 +57,13 @@ class ProfiledMixedLM(MixedLM):
         super().__init__(sample.outcome, _fixed_frame(sample), groups, exog_re=random)
         self.sample, self.moments = sample, moments
         self.cov_pen = self._freepat = None
+
+    def group_list(self, array: Any) -> Any:
+        """Each subject's part of an array. Its rows are adjacent, so views serve for copies."""
+        if array is None:
+            return None
+        rows = (self.row_indices[group] for group in self.group_labels)
+        return [array[own[0] : own[-1] + 1] for own in rows]
 
     def loglike(self, params: Any, profile_fe: bool = True) -> float:
         """The restricted log-likelihood, profiled over the scale."""
@@ -79,7 +88,8 @@ class ProfiledMixedLM(MixedLM):
         if arguments or options:
             return super().fit(*arguments, **options)
         self.reml = True
-        optimum = optimise(self.moments, restarts=self.n_groups <= _RESTART_SUBJECTS)
+        small = self.n_groups <= _RESTART_SUBJECTS * max(self.k_re - 1, 1) ** 2
+        optimum = optimise(self.moments, restarts=small)
         return MixedLMResultsWrapper(ProfiledResults(self, optimum))
 
 

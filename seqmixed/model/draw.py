@@ -1,9 +1,11 @@
 """Draw subjects' random parts and attendance, for a batch of trials."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from seqmixed.errors import SeqmixedError
 from seqmixed.result import Array
 
 
@@ -24,6 +26,31 @@ class Draws:
     def take(self, trials: Array) -> "Draws":
         """The draws of some of the trials."""
         return Draws(*(part[trials] for part in vars(self).values()))
+
+
+def check_cov_re(cov_re: Any) -> tuple[tuple[float, ...], ...]:
+    """The covariance of level and slope, from that or from the variance of the level alone."""
+    try:
+        matrix = np.atleast_2d(np.asarray(cov_re, dtype=float))
+    except (TypeError, ValueError, OverflowError):
+        matrix = np.full((2, 2), np.nan)
+    if matrix.shape == (1, 1):
+        matrix = np.pad(matrix, (0, 1))
+    valid = (
+        matrix.shape == (2, 2)
+        and np.all(np.abs(matrix) < 1e100)
+        and np.all(np.diagonal(matrix) >= 0)
+    )
+    if (
+        not valid
+        or not np.allclose(matrix, matrix.T, atol=0)
+        or matrix[0, 1] ** 2 > np.diagonal(matrix).prod() * (1 + 1e-8)
+    ):
+        raise SeqmixedError(
+            "cov_re must be the variance of the level, or a symmetric 2 by 2 covariance of level "
+            f"and slope with a correlation from -1 to 1, not {cov_re!r}."
+        )
+    return tuple(map(tuple, matrix.tolist()))
 
 
 def draw(

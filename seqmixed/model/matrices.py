@@ -3,7 +3,7 @@
 import ast
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -42,14 +42,16 @@ def _explained(formula: str) -> Iterator[None]:
         raise SeqmixedError(f"Cannot evaluate the formula {formula!r}: {reason}") from error
 
 
-def _for_patsy(frame: pd.DataFrame) -> dict[str, pd.Series]:
+def _for_patsy(frame: pd.DataFrame, used: Container[str]) -> dict[str, pd.Series]:
     """Whole-number labels become integers again, so that ``Treatment(2)`` finds its level."""
     columns = {}
     for name, column in frame.reset_index(drop=True).items():
+        if name not in used:
+            continue
         if isinstance(column.dtype, pd.CategoricalDtype):
-            levels = column.cat.categories
-            if len(levels) <= limits.DESIGN_COLUMNS:
-                column = column.cat.rename_categories(native_labels(list(levels)))
+            levels = column.array.categories.tolist()
+            if len(levels) <= limits.DESIGN_COLUMNS and (native := native_labels(levels)) != levels:
+                column = column.cat.rename_categories(native)
         columns[name] = column
     return columns
 
@@ -79,6 +81,9 @@ class Matrices:
 
     def __init__(self, model: "Model", roles: Roles, frame: pd.DataFrame, first: int) -> None:
         self.model, self.roles, self._frame, self._first = model, roles, frame, frame.iloc[:first]
+        self._used = {
+            n for side in (model.left, model.right, model.random_side) for n in side.names()
+        }
         self.fixed_names, self.random_names = (list(info.column_names) for info in self._infos)
         check_width("The formula", len(self.fixed_names))
         if len(self.random_names) > limits.RANDOM_COLUMNS:
@@ -99,7 +104,7 @@ class Matrices:
     def _describe(self, sides: list[Side], frame: pd.DataFrame, first: int) -> list[Any]:
         for side in sides:
             _check_size(side, frame)
-        data = _for_patsy(frame)
+        data = _for_patsy(frame, self._used)
         names = environment(self.model.captured, first, len(frame))
         with _explained(self.model.formula):
             termlists = [side.termlist() for side in sides]
@@ -109,7 +114,9 @@ class Matrices:
         if not info.factor_infos:  # patsy cannot count the rows of a bare intercept
             return np.ones((len(frame), len(info.column_names)))
         with _explained(self.model.formula):
-            built = patsy.build_design_matrices([info], _for_patsy(frame), NA_action=_KEEP_ALL)
+            built = patsy.build_design_matrices(
+                [info], _for_patsy(frame, self._used), NA_action=_KEEP_ALL
+            )
         matrix = np.asarray(built[0])
         if len(matrix) != len(frame):
             raise SeqmixedError(f"Each term of {self.model.formula!r} must have a value per row.")
@@ -132,6 +139,9 @@ class Matrices:
 
     def outcome(self, frame: pd.DataFrame) -> pd.Series:
         """The left side of the formula."""
+        name = column_of(self.model.left.trees()[0])
+        if name in self.roles.outcomes and len(self.model.left.terms[0]) == 1:
+            return frame[name].reset_index(drop=True)
         info = self._describe([self.model.left], frame, len(frame))[0]
         if len(info.column_names) != 1:
             raise SeqmixedError(f"The left of {self.model.formula!r} must be one numeric column.")

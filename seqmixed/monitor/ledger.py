@@ -141,7 +141,7 @@ def reconcile(entries: Sequence[Entry], data: Clean) -> Reconciled:
     hashes[current] = _hashes(data, current)
     subject = pd.factorize(seen[roles.subject])[0] if roles.subject else np.arange(len(seen))
     digests = _digests(hashes, np.sort(current), _groups(subject[np.sort(current)]))
-    absent = np.setdiff1d(np.arange(old), current)
+    absent = np.delete(np.arange(old), current[~new])
     entry = Entry(seen.iloc[old:].copy(), absent, digests)
     notes = []
     if entries:
@@ -200,8 +200,8 @@ def _whose(seen: pd.DataFrame, roles: Roles, rows: Array) -> str:
 def _row_changes(
     seen: pd.DataFrame, roles: Roles, before: Array, current: Array, visits: Array
 ) -> list[str]:
-    gone = np.setdiff1d(before, current)
-    replaced = np.isin(visits[gone], visits[current])
+    gone = before[~np.isin(before, current, kind="table")]
+    replaced = np.isin(visits[gone], visits[current], kind="table")
     notes = []
     if replaced.any():
         rows = gone[replaced]

@@ -282,6 +282,15 @@ class Plan:
             self.allocation.check_arms(len(arms), family.control)
         return family
 
+    def check_looks(self, looks: int) -> None:
+        """Refuse more looks than a shape, or a list of levels, provides for."""
+        planned = self.fractions if self.shape else self.spending_function().listed
+        if planned and looks > len(planned) + (not self.shape and planned[-1] < self.alpha):
+            raise SeqmixedError(
+                f"The plan sets levels for {len(planned)} looks, not {looks}. Make the two agree, "
+                "or plan with a spending function, which serves any number."
+            )
+
     def replace(self, **changes: Any) -> "Plan":
         """A copy with some arguments changed."""
         return replace(self, **changes)

@@ -48,6 +48,7 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
             "model, name one as by, such as the order of entry."
         )
     moments = [check_moment("Each of looks", look) for look in as_list("looks", looks)]
+    plan.check_looks(len(moments))
     column = find_column(data, name)
     values, cuts = _positions(column, moments)
     undated = np.isnan(values)
@@ -61,18 +62,19 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
     trial, design = Trial(_with_total(plan, whole, moments, column)), WholeDesign(whole)
     for number, (moment, cut) in enumerate(zip(moments, cuts, strict=True), 1):
         options = {"at": moment} | ({"final": True} if number == len(cuts) else {})
+        trial.fit = None  # a large fit need not be held while the next is made
         try:
             trial._advance(data[undated | (values <= cut)], options, design)
         except SeqmixedError as error:
             raise SeqmixedError(
-                f"At look {number} ({name} up to {as_text(moment)}): {error}"
+                f"At look {number} ({name} up to {_as_text(moment)}): {error}"
             ) from None
         if trial.ended:
             break
     return trial
 
 
-def as_text(moment: float | str) -> str:
+def _as_text(moment: float | str) -> str:
     """A number or date as people write it."""
     return f"{moment:g}" if isinstance(moment, float) else moment
 

@@ -167,6 +167,8 @@ class Monitor:
             fraction = fraction_reached(plan, self.family, evidence, *opened)
         if fraction is None and plan.fractions and look < len(plan.fractions):
             fraction = np.array([plan.fractions[look]])
+        if fraction is None and look < len(listed):
+            fraction = np.array([(look + 1) / (len(listed) + (listed[-1] < plan.alpha * _LAST))])
         if fraction is None and not final:
             raise SeqmixedError(
                 f"The plan has no total, so this look has no fraction. Give the Plan its total "

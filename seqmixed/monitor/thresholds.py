@@ -1,7 +1,6 @@
 """The boundaries of every track, solved when they are needed and then kept."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from seqmixed.result import Array
 # Rough integrals, as (points, margin): a statistic further than the margin from the rough
 # boundary is on the same side of the exact one.
 _ROUGH = ((64, 0.012), (1024, 0.0007))
+_SHARED_POINTS = 512  # they move a probability by about 1e-4
 _GROWTH = 1.25  # allowance for earlier looks having spent more under today's covariance
 
 
@@ -41,7 +41,7 @@ class Thresholds:
     ) -> None:
         self.family, self.subsets, self.trials, self.exact = family, subsets, trials, exact
         self.sides = 1 if family.omnibus else sides
-        self._before: dict[tuple[Track, Track | None], tuple[Law, Array, Array | None, float]] = {}
+        self._recent: dict[bytes, tuple[Law, Array]] = {}
         self.stages: list[Stage] = []
         self.solved: dict[tuple[Track, int | None], Array] = {}
 
@@ -79,8 +79,11 @@ class Thresholds:
         With ``against`` (trials by statistics, NaN for none), the value is only as exact as it
         must be to lie on the right side of each of them.
         """
-        if against is None or self.exact or self._shared():
+        if against is None or self.exact:
             return self._solve(track, rows, None)
+        if self._shared() and self.trials > 1:  # one boundary for all, on a track among many
+            several = len(self.tested(track, track.look)) > 1
+            return self._solve(track, rows, _SHARED_POINTS if several else None)
         look = track.look
         level, before = (
             np.broadcast_to(pick(self.level(track, k), rows), len(rows)) for k in (look, look - 1)
@@ -106,13 +109,10 @@ class Thresholds:
 
         The earlier boundaries are those of ``like``, by default the track's own.
         """
-        if (track, like) not in self._before:
-            rows = np.zeros(1, int)
-            earlier, lower = self._earlier(like or track, rows, None)
-            law = _law(*self._law_arguments(track, rows), self.sides, self._rank, None)
-            self._before[track, like] = law, earlier, lower, law.exits(earlier, lower).sum()
-        law, earlier, lower, spent = self._before[track, like]
-        return float(spent + law.last_exit(np.column_stack([earlier, [z]]), lower)[0])
+        rows = np.zeros(1, int)
+        upper, lower = self._earlier(like or track, rows, None)
+        law, spent = self._single(*self._law_arguments(track, rows), upper, lower, 0)
+        return float(spent[0] + law.last_exit(np.column_stack([upper, [z]]), lower)[0])
 
     def on_plan_scale(self, track: Track, probability: Array | float) -> float:
         """A single trial's level or p-value on a track, as the plan counts it."""
@@ -168,17 +168,30 @@ class Thresholds:
             law = _law(matrices, look_of, df, self.sides, 0, points)
             found = law.solve(upper, level, lower, guess=None if rougher is None else rougher[rows])
         else:
-            exact = [
-                _exact(
-                    *(part.tobytes() for part in (matrices[i], upper[i])),
-                    None if lower is None else lower[i].tobytes(),
-                    (tuple(look_of), float(df[i]), self.sides, self._rank, float(level[i])),
-                )
-                for i in range(len(rows))
-            ]
-            found = np.array(exact)
+            found = np.empty(len(rows))
+            for i in range(len(rows)):
+                law, spent = self._single(matrices, look_of, df, upper, lower, i)
+                floor = None if lower is None else lower[[i]]
+                found[i] = law.solve(upper[[i]], level[[i]], floor, spent)[0]
         values[spends] = np.maximum(found, -FARTHEST)
         return values
+
+    def _single(
+        self, matrices: Array, look_of: Array, df: Array, upper: Array, lower: Array | None, i: int
+    ) -> tuple[Law, Array]:
+        """One trial's exact law, and the probability of an earlier rejection under it.
+
+        The last few are kept, because a boundary and its p-values need the same.
+        """
+        key = b"".join(
+            part[i].tobytes() for part in (matrices, df, upper, upper if lower is None else lower)
+        )
+        key += look_of.tobytes()
+        if key not in self._recent:
+            law = _law(matrices[[i]], look_of, df[[i]], self.sides, self._rank, None)
+            spent = law.exits(upper[[i]], None if lower is None else lower[[i]]).sum(axis=1)
+            self._recent = dict(list(self._recent.items())[-3:]) | {key: (law, spent)}
+        return self._recent[key]
 
 
 def _law(
@@ -187,13 +200,3 @@ def _law(
     return Law(
         matrices, look_of, sides, df=df if np.isfinite(df).any() else None, rank=rank, points=points
     )
-
-
-@lru_cache(maxsize=128)
-def _exact(matrix: bytes, upper: bytes, lower: bytes | None, rest: tuple) -> float:
-    """One trial's boundary. Trials with known variances share theirs, so it is remembered."""
-    look_of, df, sides, rank, level = rest
-    matrices = np.frombuffer(matrix).reshape(1, len(look_of), -1)
-    law = _law(matrices, np.array(look_of), np.array([df]), sides, rank, None)
-    floor = None if lower is None else np.frombuffer(lower)[None]
-    return float(law.solve(np.frombuffer(upper)[None], np.array([level]), floor)[0])

@@ -43,6 +43,8 @@ class Design(Result):
     fixed_power, chi_square_power
         Of one test at the last look with known variances: the largest normal statistic, and
         the chi-square test of all contrasts.
+    notes
+        Warnings about the design.
     inflation
         From `sample_size`: the size relative to a trial with one look, with known variances.
     """
@@ -60,6 +62,7 @@ class Design(Result):
     fixed_power: float
     chi_square_power: float
     results: Table
+    notes: tuple[str, ...]
     inflation: float | None = None
     _course: Course = field(kw_only=True)
 
@@ -109,6 +112,7 @@ class Design(Result):
             powers if len(self.power_each) > 1 else "",
             fixed,
             f"The plan's total is {total}.",
+            *self.notes,
             self.verdict(),
         ]
 
@@ -162,6 +166,7 @@ def design(plan: Plan, scenario: Scenario, looks: Sequence[float]) -> Design:
         fixed_power=single.any_rejection(single.shifts()),
         chi_square_power=course.chi_square_power(),
         results=Table(columns),
+        notes=layout.notes(),
         _course=course,
     )
 

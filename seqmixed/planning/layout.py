@@ -17,6 +17,7 @@ from seqmixed.model.planned import Projection
 from seqmixed.model.sample import whitening
 from seqmixed.monitor.levels import check_can_spend
 from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.timing import planned_counts
 from seqmixed.planning.cohort import Cohort
 from seqmixed.planning.scenario import Scenario
 from seqmixed.result import Array
@@ -40,6 +41,7 @@ class Layout:
         self.cohort = cohort = Cohort(scenario, plan.arms or scenario.arms, plan.model)
         self.family = plan.family(cohort.arms)
         self.looks = check_rising("looks", looks)
+        plan.check_looks(len(self.looks))
         self.dates = look_dates(scenario, self.looks) + 1e-9  # a visit on the day counts
         self.due = [self._due(date) for date in self.dates]
         if any(
@@ -98,6 +100,21 @@ class Layout:
         uneven = dict(zip(self.cohort.arms, planned, strict=True)) if np.ptp(planned) else None
         total = None if plan.timing == "information" else planned.sum()
         return plan.replace(total=total, shares=plan.shares or uneven)
+
+    def notes(self) -> tuple[str, ...]:
+        """What a reader would not expect: a total that does not fit the scenario."""
+        plan, notes = self.plan, []
+        if plan.timing in ("observations", "subjects"):
+            counted = [
+                self.counts(k)[plan.timing == "subjects"].sum() for k in range(len(self.due))
+            ]
+            reached = np.array(counted) / planned_counts(plan, self.cohort.arms).sum() > 1 - 1e-9
+            if reached[:-1].any():
+                notes.append(
+                    f"Warning: the plan's total of {plan.timing} is reached at look "
+                    f"{reached.argmax() + 1}, which is therefore final. Later looks do not happen."
+                )
+        return tuple(notes)
 
     def projection(self, look: int | None = None) -> Projection:
         """The expected rows at a look; by default at the plan's end."""

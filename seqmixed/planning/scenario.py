@@ -8,8 +8,16 @@ import numpy as np
 import pandas as pd
 
 from seqmixed import limits
-from seqmixed.errors import SeqmixedError, check_choice, check_count, check_number, listing
+from seqmixed.errors import (
+    SeqmixedError,
+    check_choice,
+    check_count,
+    check_number,
+    check_seed,
+    listing,
+)
 from seqmixed.model.columns import fold
+from seqmixed.model.draw import check_cov_re
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import quote
 from seqmixed.model.model import Model
@@ -97,7 +105,7 @@ class Scenario:
             name: effects,
             "subjects": _whole(design.subjects),
             "visits": design.visits if self.repeated else None,
-            "cov_re": _covariance(self.cov_re) if self.repeated else None,
+            "cov_re": check_cov_re(self.cov_re) if self.repeated else None,
             "scale": check_by_arm("scale", self.scale, 0, _HUGE),
             "intercepts": check_by_arm("intercepts", self.intercepts, -_HUGE, _HUGE),
             "entry": _entry(self.entry),
@@ -198,7 +206,7 @@ class Scenario:
         and ``date`` hold the calendar time of each subject's entry and of each row.
         """
         cohort = Cohort(self, self.arms, model)
-        rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
+        rng = np.random.default_rng(check_seed(seed))
         draws = cohort.draw(rng, 1)
         return cohort.frame(draws, cohort.arm, cohort.attended(draws, cohort.arm[None])[0])
 
@@ -236,30 +244,6 @@ def _whole(subjects: ByArm) -> Any:
     if isinstance(subjects, Mapping):
         return {arm: check_count(f"subjects of arm {arm!r}", n, 2) for arm, n in subjects.items()}
     return check_count("subjects", subjects, 2)
-
-
-def _covariance(cov_re: Any) -> tuple[tuple[float, ...], ...]:
-    try:
-        matrix = np.atleast_2d(np.asarray(cov_re, dtype=float))
-    except (TypeError, ValueError, OverflowError):
-        matrix = np.full((2, 2), np.nan)
-    if matrix.shape == (1, 1):
-        matrix = np.pad(matrix, (0, 1))
-    valid = (
-        matrix.shape == (2, 2)
-        and np.all(np.abs(matrix) < _HUGE)
-        and np.all(np.diagonal(matrix) >= 0)
-    )
-    if (
-        not valid
-        or not np.allclose(matrix, matrix.T, atol=0)
-        or matrix[0, 1] ** 2 > np.diagonal(matrix).prod() * (1 + 1e-8)
-    ):
-        raise SeqmixedError(
-            "cov_re must be the variance of the level, or a symmetric 2 by 2 covariance of level "
-            f"and slope with a correlation from -1 to 1, not {cov_re!r}."
-        )
-    return tuple(map(tuple, matrix.tolist()))
 
 
 def _entry(entry: Any) -> Any:

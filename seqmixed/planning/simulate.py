@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from seqmixed.errors import SeqmixedError, check_count, check_flag
+from seqmixed.errors import SeqmixedError, check_count, check_flag, check_seed
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.wording import describe_plan
 from seqmixed.planning.batch import Batch, Simulator
@@ -67,6 +67,8 @@ class Simulation(Result):
         The trials run, and those among them in which a fit failed.
     plan, scenario, looks, seed
         What was run. The plan has its total filled in.
+    notes
+        Warnings about the design.
     """
 
     measures: dict[str, tuple[float, float]]
@@ -76,6 +78,7 @@ class Simulation(Result):
     scenario: Scenario
     looks: tuple[float, ...]
     seed: int
+    notes: tuple[str, ...]
     _job: Job = field(kw_only=True)
 
     @property
@@ -109,7 +112,13 @@ class Simulation(Result):
         )
         plan = describe_plan(self.plan, self.plan.family(self.plan.arms or self.scenario.arms))
         closing = failures if self.failed else "No fit failed."
-        return [plan, str(self.scenario).replace("\n", " "), f"{run} {closing}", self.table()]
+        return [
+            plan,
+            str(self.scenario).replace("\n", " "),
+            f"{run} {closing}",
+            self.table(),
+            *self.notes,
+        ]
 
 
 def simulate(
@@ -174,7 +183,7 @@ def simulate(
         scenario,
         tuple(layout.looks.tolist()),
         check_count("trials", trials),
-        _fresh_seed() if seed is None else check_count("seed", seed, 0),
+        check_seed(seed),
         check_flag("known_variances", known_variances),
         None if keep is None else check_count("keep", keep),
     )
@@ -187,12 +196,16 @@ def simulate(
         raise SeqmixedError("Every trial had a fit that failed. Add subjects, or look later.")
     failed = job.trials - sums.trials
     return Simulation(
-        sums.measures(), job.trials, failed, job.plan, scenario, job.looks, job.seed, _job=job
+        sums.measures(),
+        job.trials,
+        failed,
+        job.plan,
+        scenario,
+        job.looks,
+        job.seed,
+        layout.notes(),
+        _job=job,
     )
-
-
-def _fresh_seed() -> int:
-    return int(np.random.SeedSequence().generate_state(1)[0])
 
 
 def _run(job: Job, size: int, n_jobs: int, progress: bool | None) -> Sums:
@@ -249,7 +262,7 @@ def compare(
     ``plans`` and ``scenarios`` are each one, a list, or ``{name: ...}``. Other arguments go to
     `simulate`.
     """
-    seed = _fresh_seed() if seed is None else seed
+    seed = check_seed(seed)
     runs = {
         (plan_name, name): simulate(plan, scenario, looks, trials, seed, **options)
         for plan_name, plan in _named("plan", plans).items()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from seqmixed.methods.allocation import Allocation, AllocationDesign
+from seqmixed.methods.allocation import AllocationDesign, NextAllocation
 from seqmixed.methods.curtailing import Curtailing
 from seqmixed.methods.delayed import DelayedDesign
 from seqmixed.methods.delayed_looks import DelayedTest
@@ -191,7 +191,7 @@ def _allocation_scale(singly: bool) -> str:
     return f"{_RATIO if singly else 'z statistic'}, positive for benefit"
 
 
-def allocation(result: Allocation, ax: Axes) -> None:
+def allocation(result: NextAllocation, ax: Axes) -> None:
     """The statistic against its limits, by the subjects so far."""
     table, singly = result.table(), "look" not in result.design.table()
     subjects = table["subjects_arm"] + table["subjects_control"]
@@ -201,7 +201,7 @@ def allocation(result: Allocation, ax: Axes) -> None:
     style.legend(ax, keys)
 
 
-def allocation_shares(result: Allocation, ax: Axes) -> None:
+def allocation_shares(result: NextAllocation, ax: Axes) -> None:
     """The share of the subjects so far who went to the arm."""
     table = result.table()
     subjects = table["subjects_arm"] + table["subjects_control"]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from seqmixed.boundary.boundaries import Boundaries
 from seqmixed.errors import SeqmixedError, check_choice, listing
-from seqmixed.methods.allocation import Allocation, AllocationDesign
+from seqmixed.methods.allocation import AllocationDesign, NextAllocation
 from seqmixed.methods.curtailing import Curtailing
 from seqmixed.methods.delayed import DelayedDesign
 from seqmixed.methods.delayed_looks import DelayedTest
@@ -91,7 +91,7 @@ PLOTS: dict[type, dict[str, Drawing]] = {
     DelayedDesign: {"sizes": method_plots.delayed_sizes},
     DelayedTest: {"boundaries": method_plots.delayed},
     AllocationDesign: {"boundaries": method_plots.allocation_boundaries},
-    Allocation: {
+    NextAllocation: {
         "boundaries": method_plots.allocation,
         "allocation": method_plots.allocation_shares,
     },

@@ -25,8 +25,3 @@ def run() -> list[dict]:
         task = f"Maximal size of {test!r}, three arms, delta {delta}, 5,000 trials"
         timings.append({"task": task, "seconds": time.perf_counter() - began})
     return timings
-
-
-if __name__ == "__main__":
-    for timing in run():
-        print(f"{timing['seconds']:6.2f} s  {timing['task']}")

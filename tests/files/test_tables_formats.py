@@ -231,5 +231,5 @@ def test_a_file_cut_short_or_a_missing_library_is_explained(way, module, tmp_pat
     with pytest.raises(SeqmixedError, match="cut short"):
         read_table(path)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(SeqmixedError, match=r"seqmixed\[files\]"):
+    with pytest.raises(SeqmixedError, match="Install it with: pip install"):
         read_table(path)

@@ -104,8 +104,8 @@ def simulate(**options):
         (lambda: start([drawn(1)[0]]), "must be a pandas DataFrame"),
         (lambda: start({"estimate": 1, "se": 1}), "estimate, se, df and sizes"),
         (lambda: start(SUMMARY | {"se": 0}), "se must be a number above 0"),
-        (lambda: simulate(visits=[0, 1]), "visits must be 3"),
-        (lambda: simulate(cov_re=[[1, 2], [2, 1]]), "positive semidefinite"),
+        (lambda: simulate(visits=[0, 1]), "visits must be at least 3"),
+        (lambda: simulate(cov_re=[[1, 2], [2, 1]]), "correlation from -1 to 1"),
     ],
 )
 def test_errors(call, message):

@@ -1,9 +1,13 @@
 """Seeded simulations of the family-wise error. tests/benchmarks has the longer runs."""
 
+import numpy as np
 import pytest
 from common import GROWTH, MEANS, growth, within_error
 
 from seqmixed import Futility, Plan, Scenario, simulate
+from seqmixed.model.sample import nested_covariance
+from seqmixed.monitor.paths import draw_paths, follow
+from seqmixed.monitor.rules import NEVER
 
 SMALL = {"cov_re": [[1, 0.7], [0.7, 1]]}  # Cerutti (1998), example 3.3.1
 PROCEDURES = ["stepdown", "stop", "conditional", "recycle", "bonferroni", "directional"]
@@ -104,12 +108,25 @@ def test_repeated_intervals_cover_simultaneously():
     ],
 )
 def test_staggered_entry(timing, spending, level, power):
-    plan = Plan(
-        GROWTH, control="c", spending=spending, timing=timing, procedure="stop", inference="normal"
-    )
+    plan = Plan(GROWTH, control="c", spending=spending, timing=timing, procedure="stop")
     null, true = (
         simulate(plan, growth(slopes, entry={0: 16, 2: 17, 4: 17}), [2, 4, 13], 3000, seed=6)
         for slopes in ([1, 1, 1], [1, 1.3, 1.4])
     )
-    within_error(null, "power", level / 100, errors=2, slack=0.009)
+    within_error(null, "power", level / 100, errors=2, slack=0.005)
     assert 100 * true.power == pytest.approx(power, abs=3)
+
+
+def test_conditioning_on_the_statistics_fails_where_own_increments_hold():
+    """30 an arm, then 60 on the control and 90 on the null arm; the third arm is far better."""
+    joint = nested_covariance(np.eye(3) / np.array([[[[30, 30, 30]], [[60, 90, 30]]]]))
+    paths = draw_paths(np.tile([0, 0, 1.5], (2, 1)), joint, 2**15)
+    errors = {}
+    for name, later in (("own", None), ("cerutti", [0.035, 0.035])):
+        plan = Plan(
+            control="c", spending=[0.015, 0.05], procedure="conditional", later_levels=later
+        )
+        outcomes = follow(plan, plan.family("cab"), paths, joint, [0.5, 1])
+        errors[name] = (outcomes.rejected_at[:, 0] < NEVER).mean()
+    assert errors["own"] == pytest.approx(0.008 + 0.035, abs=0.002)
+    assert errors["cerutti"] > 0.055
