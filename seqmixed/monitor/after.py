@@ -1,5 +1,6 @@
 """Estimates that allow for the stopping rule, once a trial has ended."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +10,6 @@ from scipy.optimize import brentq
 from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.boundary.schedule import complete_schedule
 from seqmixed.boundary.tails import t_of_z, z_of_t
-from seqmixed.errors import SeqmixedError
 from seqmixed.model.kenward_roger import variances
 from seqmixed.monitor.evidence import one_more_look
 from seqmixed.monitor.levels import check_can_spend
@@ -28,7 +28,7 @@ class FinalEstimates(Result):
 
     The table has the ordinary ``estimate`` and the ``adjusted`` one. For one contrast that is
     median-unbiased, with a stage-wise interval (``lower``, ``upper``) and ``p_value``. For several
-    it is the estimate less its bootstrap ``bias``.
+    it is the estimate less its bootstrap ``bias``. An omnibus test has only its ``p_value``.
     """
 
     results: Table
@@ -45,11 +45,9 @@ def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> Fin
     """Inference from a trial that stopped at the last of ``looks``."""
     monitor = resume(plan, looks[0].arms, looks)
     if monitor.family.omnibus:
-        raise SeqmixedError(
-            "An omnibus test has no single estimate. Its p-value is in trial.table(), and the "
-            "arms' effects are in trial.looks[-1].effects."
-        )
-    if len(monitor.family.names) == 1 and plan.statistic == "cumulative" and plan.run == 1:
+        table = looks[-1].results[["contrast", "df", "statistic", "p_value"]]
+        words = "An omnibus test has no single estimate. Its p-value is the stage-wise one."
+    elif len(monitor.family.names) == 1 and plan.statistic == "cumulative" and plan.run == 1:
         table, words = _stage_wise(monitor, looks)
     else:
         table, words = _bootstrap(monitor, looks)
@@ -106,8 +104,8 @@ def _bootstrap(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
     joint, fractions = monitor.thresholds.stages[-1].joint, [look.fraction for look in looks]
     words = "The bias is that of the whole plan, rerun on normal draws about the estimates."
     if not last.final:
-        later, words = _still_to_come(plan, last, fractions, words)
-        joint = _extended(joint, later)
+        fractions, joint, assumed = _to_the_end(plan, last, fractions, joint)
+        words += assumed
     standing = monitor.standing
     decided = np.minimum(np.minimum(standing.rejected_at, standing.futile_at)[0], len(looks) - 1)
     estimate = np.array([looks[k].results["estimate"][h] for h, k in enumerate(decided)])
@@ -122,25 +120,19 @@ def _bootstrap(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
     return Table(columns | {"adjusted": estimate - bias} | spread), words
 
 
-def _still_to_come(plan: Plan, last: Look, fractions: list[float], words: str) -> tuple[Array, str]:
-    """Extend ``fractions`` to the end; return each later look's variance relative to this one's."""
-    planned = np.array(plan.fractions or [])
+def _to_the_end(
+    plan: Plan, last: Look, fractions: list[float], joint: Array
+) -> tuple[list[float], Array, str]:
+    """Add the looks that a trial which went on would have had, and say what that assumes."""
+    planned, assumed = np.array(plan.fractions or []), ""
     if len(planned) <= last.number:
         planned = np.arange(1.0, last.number + 2)
-        words += " A trial that goes on has one more look, at the end."
-    fractions[:] = complete_schedule(np.array(fractions), planned).tolist()
-    reached = last.fraction
-    if last.memory["information"] is not None:
-        reached = min(float(np.mean(last.memory["information"])), 1.0)
-    else:
-        words += " Information is taken to grow in step with the fraction."
-    return reached / complete_schedule(np.full(last.number, min(reached, 0.999)), planned)[
-        last.number :
-    ], words
-
-
-def _extended(joint: Array, relative: Array) -> Array:
-    """Append looks whose covariance is ``relative`` times that of the last."""
-    for step in relative / np.append(1, relative[:-1]):
-        joint = one_more_look(joint, np.full(1, min(step, 1)))
-    return joint
+        assumed += " A trial that goes on has one more look, at the end."
+    reached = last.memory["information"]
+    if reached is None:
+        reached = last.fraction
+        assumed += " Information is taken to grow in step with the fraction."
+    information = complete_schedule(np.full(last.number, min(np.mean(reached), 0.999)), planned)
+    for before, after in itertools.pairwise(information[last.number - 1 :]):
+        joint = one_more_look(joint, np.full(1, before / after))
+    return complete_schedule(np.array(fractions), planned).tolist(), joint, assumed

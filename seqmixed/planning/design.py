@@ -81,6 +81,7 @@ class Design(Result):
 
         return design_report(self, path, simulation)
 
+    @property
     def verdict(self) -> str:
         """The size and power in a sentence."""
         size = f"{self.subjects} subjects an arm"
@@ -113,7 +114,7 @@ class Design(Result):
             fixed,
             f"The plan's total is {total}.",
             *self.notes,
-            self.verdict(),
+            self.verdict,
         ]
 
 

@@ -23,6 +23,7 @@ def sections(design: Design, simulation: Simulation | None) -> dict[str, list[Pa
         "Plan": [
             plan_in_words(plan, plan.family(plan.arms or design.scenario.arms)),
             f"The planned total information is {total}." * (plan.total is None),
+            *design.notes,
         ],
         "Assumptions": _assumptions(design),
         "Looks and boundaries": _looks(design),

@@ -66,4 +66,4 @@ def design_report(design: Design, path: PathLike, simulation: Simulation | None 
             f"simulation must come from seqmixed.simulate, not be {type(simulation).__name__}."
         )
     sections = design_sections.sections(design, simulation)
-    return page.write(target, "Design report", design.verdict(), [], sections)
+    return page.write(target, "Design report", design.verdict, [], sections)

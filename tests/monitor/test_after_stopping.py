@@ -78,3 +78,9 @@ def test_final_estimates_wait_for_the_end_and_conditional_power_for_a_design():
     with pytest.raises(SeqmixedError, match="Give total as a design"):
         trial.conditional_power()
     assert np.isfinite(trial.table().lower).all()
+
+
+def test_an_omnibus_trial_takes_an_overrun():
+    trial = replay(chick_plan(contrasts="omnibus"), chicks(), [10, 21])
+    expected = replay(trial.plan, chicks(), [21]).table().statistic[0]
+    assert trial.overrun(chicks()).table().statistic[0] == pytest.approx(expected)

@@ -198,3 +198,14 @@ def test_generated_losses_and_entry():
 def test_planning_mistakes_are_named(action, message):
     with pytest.raises(SeqmixedError, match=message):
         action()
+
+
+def test_a_total_that_cuts_the_trial_short_is_pointed_out():
+    plan = Plan(GROWTH, control="c", total=400)
+    for result in (
+        design(plan, growth([1, 2]), [4, 9]),
+        simulate(plan, growth([1, 2]), [4, 9], 10),
+    ):
+        assert "reached at look 1" in result.notes[0]
+    with pytest.raises(SeqmixedError, match="levels for 2 looks, not 3"):
+        design(plan.replace(shape="obf", fractions=[0.5, 1]), growth([1, 2]), [2, 4, 9])

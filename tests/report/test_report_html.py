@@ -201,7 +201,7 @@ def test_the_design_report(report, figures):
     design, run = cases.design(), cases.simulation()
     page = report(design, simulation=run)
     assert (
-        page.texts[1] == design.verdict()
+        page.texts[1] == design.verdict
         and len(figures) == 6
         and "differ" not in page.words.replace("difference", "")
     )
