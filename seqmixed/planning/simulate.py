@@ -1,7 +1,9 @@
 """Operating characteristics by patient-level simulation."""
 
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import joblib
@@ -21,38 +23,47 @@ from seqmixed.result import Block, Result, Table, count, simulated_table
 _ROWS = 1_500_000  # rows of data in one batch of trials
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Job:
-    """All that a worker needs. The batches depend on nothing else, so neither does the result."""
+    """All that a worker needs. The batches depend on nothing else, so neither does the result.
 
-    plan: Plan
-    scenario: Scenario
+    Jobs compare by ``token``, which a worker's copies of one job share.
+    """
+
+    plan: Plan = field(compare=False)
+    scenario: Scenario = field(compare=False)
     looks: tuple[float, ...]
     trials: int
     seed: int
     known_variances: bool
     keep: int | None
+    token: uuid.UUID = field(default_factory=uuid.uuid4)
 
+    @property
     def simulator(self) -> Simulator:
-        """Built where it is used, because patsy's objects do not pickle."""
-        layout = Layout(self.plan, self.scenario, self.looks)
-        return Simulator(layout, self.known_variances, self.keep)
+        """Built once in each worker."""
+        return _simulator(self)
 
-    def batch(self, simulator: Simulator, number: int) -> Batch:
+    @property
+    def batch_size(self) -> int:
+        """Trials in a batch."""
+        return int(np.clip(_ROWS // self.simulator.layout.cohort.date.size, 1, 1000))
+
+    def batch(self, number: int) -> Batch:
         """The trials of one batch."""
-        size = batch_size(simulator)
         seed = np.random.SeedSequence(self.seed, spawn_key=(number,))
-        return simulator.run(seed, min(size, self.trials - number * size))
+        return self.simulator.run(
+            seed, min(self.batch_size, self.trials - number * self.batch_size)
+        )
 
-    def sums(self, batches: range) -> list[Sums]:
-        """The sums of each of these batches."""
-        simulator = self.simulator()
-        return [Sums.of(simulator.layout, self.batch(simulator, number)) for number in batches]
+    def sums(self, number: int) -> Sums:
+        """The sums of one batch."""
+        return Sums.of(self.simulator.layout, self.batch(number))
 
 
-def batch_size(simulator: Simulator) -> int:
-    """Trials in a batch."""
-    return int(np.clip(_ROWS // simulator.layout.cohort.date.size, 1, 1000))
+@lru_cache(maxsize=1)
+def _simulator(job: Job) -> Simulator:
+    return Simulator(Layout(job.plan, job.scenario, job.looks), job.known_variances, job.keep)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,9 +107,9 @@ class Simulation(Result):
 
     def data(self, trial: int) -> pd.DataFrame:
         """The rows of one of the trials, numbered from 0, to `replay` with ``by="date"``."""
-        simulator = self._job.simulator()
-        number, row = divmod(check_count("trial", trial, 0, self.trials - 1), batch_size(simulator))
-        return simulator.frame(self._job.batch(simulator, number), row)
+        job = self._job
+        number, row = divmod(check_count("trial", trial, 0, self.trials - 1), job.batch_size)
+        return job.simulator.frame(job.batch(number), row)
 
     def _blocks(self) -> list[Block]:
         job, looks = self._job, ", ".join(f"{look:g}" for look in self.looks)
@@ -189,9 +200,7 @@ def simulate(
     )
     if check_count("n_jobs", n_jobs, -1024) == 0:
         raise SeqmixedError("n_jobs cannot be 0. Give the number of workers, or -1 for all.")
-    sums = _run(
-        job, batch_size(Simulator(layout, job.known_variances, keep)), int(n_jobs), progress
-    )
+    sums = _run(job, int(n_jobs), progress)
     if not sums.trials:
         raise SeqmixedError("Every trial had a fit that failed. Add subjects, or look later.")
     failed = job.trials - sums.trials
@@ -208,20 +217,16 @@ def simulate(
     )
 
 
-def _run(job: Job, size: int, n_jobs: int, progress: bool | None) -> Sums:
-    batches = range(-(-job.trials // size))
-    step = int(np.clip(len(batches) // (4 * joblib.effective_n_jobs(n_jobs)), 1, 4))
-    tasks = (joblib.delayed(job.sums)(batches[first : first + step]) for first in batches[::step])
+def _run(job: Job, n_jobs: int, progress: bool | None) -> Sums:
+    starts = range(0, job.trials, job.batch_size)
+    tasks = (joblib.delayed(job.sums)(number) for number in range(len(starts)))
     hidden = None if progress is None else not progress
-    total, left = None, job.trials
-    with tqdm(
-        total=left, unit="trial", delay=0 if progress else 2, disable=hidden, leave=False
-    ) as bar:
-        for parts in joblib.Parallel(n_jobs, return_as="generator")(tasks):
-            for part in parts:  # always added in the same order
-                total = part if total is None else total + part
-                bar.update(min(size, left))
-                left -= size
+    delay, total = 0 if progress else 2, None
+    with tqdm(total=job.trials, unit="trial", delay=delay, disable=hidden, leave=False) as bar:
+        parts = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
+        for part, start in zip(parts, starts, strict=True):  # always added in the same order
+            total = part if total is None else total + part
+            bar.update(min(starts.step, job.trials - start))
     assert total is not None
     return total
 

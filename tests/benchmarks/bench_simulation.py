@@ -62,7 +62,7 @@ def two_cores():
     simulate(PLAN, *setting, 4000, n_jobs=2)  # the workers start once
     turns = [
         [
-            best(lambda n=n: simulate(PLAN, *setting, 16_000, 1, n, progress=False), 1)
+            best(lambda n=n: simulate(PLAN, *setting, 20_000, 1, n, progress=False), 1)
             for n in (1, 2)
         ]
         for _ in range(5)
@@ -70,4 +70,4 @@ def two_cores():
     one, two = map(statistics.median, zip(*turns, strict=True))
     ratios = sorted(alone / together for alone, together in turns)
     note = f"medians of 5 turns, whose ratios ran from {ratios[0]:.2f} to {ratios[-1]:.2f}"
-    return versus("16,000 trials on two cores", two, "one core", one) | {"note": note}
+    return versus("20,000 trials on two cores", two, "one core", one) | {"note": note}

@@ -56,7 +56,7 @@ def one_core():
 
 
 def versus(task, seconds, peer, peer_seconds):
-    ratio = f"{peer_seconds / seconds:.1f}"
+    ratio = f"{peer_seconds / seconds:.3g}"
     return {
         "task": task,
         "seconds": seconds,

@@ -47,8 +47,8 @@ def test_the_simulator_decides_as_replay_does(name):
         **({"control": "c", "spending": "pocock", "total": scenario.design.to_dict()} | options),
     )
     run = simulate(plan, scenario, [4, 7, 13], 25, seed=3)
-    simulator = run._job.simulator()
-    batch = run._job.batch(simulator, 0)
+    simulator = run._job.simulator
+    batch = run._job.batch(0)
     outcomes = batch.outcomes
     for i in range(25):
         trial = replay(plan, simulator.frame(batch, i), [4, 7, 13], by="date")
