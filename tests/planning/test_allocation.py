@@ -92,13 +92,13 @@ def test_the_three_arm_conjectures_spare_the_worst_arm(rule):
 
 
 def test_a_live_trial_splits_a_cohort_as_the_simulator_does():
-    scenario = growth([1, 1.2], 49, visits=range(5), entry={0: 27, 3: 22})
+    scenario = growth([1, 1.2], 54, visits=range(5), entry={0: 24, 3: 30})
     run = simulate(plan_for("efficient"), scenario, [3, 10], 12, seed=4)
     splits = set()
     for number in range(12):
         data, trial = run.data(number), Trial(run.plan)
         if not trial.look(data[(data.date <= 3) & (data.entry < 3)]).ended:
             placed = data[(data.entry == 3) & (data.time == 0)].groupby("arm", observed=True).size()
-            assert list(trial.allocate(44)) == list(placed)
+            assert list(trial.allocate(60)) == list(placed)
             splits.add(tuple(placed))
     assert len(splits) > 2

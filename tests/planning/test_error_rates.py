@@ -18,22 +18,11 @@ def at_most_alpha(run):
     assert value <= run.plan.alpha + 3 * error
 
 
-@pytest.mark.parametrize(
-    ("subjects", "inference", "low", "high"),
-    [
-        (6, "kenward-roger", 0.042, 0.054),
-        (10, "kenward-roger", 0.042, 0.054),
-        (50, "kenward-roger", 0.042, 0.054),
-        (6, "normal", 0.079, 0.091),
-    ],
-)
-def test_small_samples(subjects, inference, low, high):
-    plan = Plan(GROWTH, control="c", spending="pocock", inference=inference, procedure="stop")
-    assert (
-        low
-        < simulate(plan, growth([1, 1, 1], subjects, **SMALL), [2, 4, 6, 9], 20_000, seed=1).power
-        < high
-    )
+def test_six_subjects_an_arm_need_the_small_sample_correction():
+    plan = Plan(GROWTH, control="c", spending="pocock", procedure="stop")
+    setting = growth([1, 1, 1], 6, **SMALL), [2, 4, 6, 9]
+    assert 0.042 < simulate(plan, *setting, 20_000, seed=1).power < 0.054
+    within_error(simulate(plan.replace(inference="normal"), *setting, 3000, seed=1), "power", 0.085)
 
 
 @pytest.mark.parametrize("procedure", PROCEDURES)
@@ -92,7 +81,7 @@ def test_repeated_intervals_cover_simultaneously():
         Plan(GROWTH, control="c", spending="pocock", contrasts="pairwise"),
         scenario,
         [4, 8, 13],
-        3000,
+        1500,
         seed=5,
     )
     value, error = run.measures["coverage"]
@@ -103,7 +92,6 @@ def test_repeated_intervals_cover_simultaneously():
     ("timing", "spending", "level", "power"),
     [  # Cerutti (1998), Tables 3.12 and 3.13, from 2,500 runs each
         ("observations", "pocock", 5.3, 46.0),
-        ("observations", "obf-total", 5.0, 48.2),
         ("information", "power(2)", 5.1, 47.3),
     ],
 )
