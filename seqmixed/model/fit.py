@@ -177,6 +177,11 @@ def fit_rows(
             "or simplify the model."
         )
     found = estimate(moments, components, sample.rows)
+    if not found.determined[0] and model.known_variance is None:
+        raise SeqmixedError(
+            "There is too little data to estimate the variance of the arms' effects: too few "
+            "subjects have more than one visit. Wait for more data."
+        )
     found = replace(found, effects=found.effects + sample.offset)
     if model.known_variance is not None:
         found = Estimates.exact(found.effects, found.cov)

@@ -20,7 +20,8 @@ class Estimates:
 
     ``cov`` is their generalised least squares covariance and ``adjusted`` Kenward and Roger's.
     ``slopes`` holds the derivative of ``cov`` by each variance parameter, and ``uncertainty`` the
-    covariance of those parameters. ``identified`` is false where the data cannot tell them apart.
+    covariance of those parameters. ``identified`` is false where the data cannot tell them apart,
+    and ``determined`` where that leaves ``cov`` itself arbitrary.
     """
 
     effects: Array
@@ -29,12 +30,17 @@ class Estimates:
     slopes: Array
     uncertainty: Array
     identified: Array
+    determined: Array
 
     @classmethod
     def exact(cls, effects: Array, cov: Array) -> "Estimates":
         """Effects whose covariance is known, or taken as known."""
-        none = np.zeros((len(cov), 1, 1))
-        return cls(effects, cov, cov, cov[:, None], none, np.ones(len(cov), bool))
+        none, true = np.zeros((len(cov), 1, 1)), np.ones(len(cov), bool)
+        return cls(effects, cov, cov, cov[:, None], none, true, true)
+
+    def take(self, trials: Array) -> "Estimates":
+        """The estimates of some of the trials."""
+        return Estimates(*(part[trials] for part in vars(self).values()))
 
     def standard_errors(self, contrasts: Array) -> tuple[Array, Array]:
         """The adjusted standard error and the degrees of freedom of each contrast."""
@@ -82,14 +88,18 @@ def estimate(moments: Moments, components: Components, rows: Array) -> Estimates
     trials, size = first.shape[:2]
     flat = first.reshape(trials, size, -1)
     information = traces - 2 * np.einsum("trisi->trs", second) + flat @ flat.swapaxes(1, 2)
-    uncertainty, identified = _invert(information / 2)
+    uncertainty, blind = _invert(information / 2, np.einsum("trr->tr", traces))
     correction = np.einsum("trs,trisj->tij", uncertainty, second)
     correction -= (first @ (uncertainty @ flat).reshape(first.shape)).sum(axis=1)
     white = rows @ fixed.swapaxes(1, 2)
     back = white.swapaxes(1, 2)
     cov, slopes = white @ back, white[:, None] @ first @ back[:, None]
     adjusted = cov + 2 * white @ correction @ back
-    return Estimates(effects, cov, adjusted, slopes, uncertainty, identified)
+    drift = np.abs(blind @ np.einsum("traa->tra", slopes)) / np.einsum("taa->ta", cov)[:, None]
+    identified, determined = ~blind.any(axis=(1, 2)), drift.max(axis=(1, 2)) < 1e-4
+    return Estimates(
+        effects, cov, adjusted, slopes, uncertainty, np.asarray(identified), determined
+    )
 
 
 def basis(psi: Array) -> Array:
@@ -135,12 +145,15 @@ def _sums(
     return first, second, traces
 
 
-def _invert(information: Array) -> tuple[Array, Array]:
-    """A generalised inverse, and whether it is the true one."""
-    diagonal = np.einsum("trr->tr", information)
-    unit = 1 / np.sqrt(np.where(diagonal > 1e-30, diagonal, np.inf))
+def _invert(information: Array, size: Array) -> tuple[Array, Array]:
+    """A generalised inverse, and rows that span the directions without information.
+
+    ``size`` is what each parameter's information would be with no fixed effects to estimate.
+    Against that, rounding error cannot pass for information.
+    """
+    unit = 1 / np.sqrt(np.where(size > 0, size, 1))
     scaling = unit[:, :, None] * unit[:, None]
     values, vectors = np.linalg.eigh(information * scaling)
-    kept = values > 1e-10
+    kept = values > 1e-11
     inverse = vectors / np.where(kept, values, np.inf)[:, None] @ vectors.swapaxes(1, 2)
-    return inverse * scaling, np.asarray(kept.all(axis=1))
+    return inverse * scaling, (vectors * ~kept[:, None] * unit[:, :, None]).swapaxes(1, 2)

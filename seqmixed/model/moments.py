@@ -24,6 +24,10 @@ class Components(NamedTuple):
     scale: Array
     psi: Array
 
+    def take(self, trials: Array) -> "Components":
+        """The components of some of the trials."""
+        return Components(self.scale[trials], self.psi[trials])
+
 
 class Whitened(NamedTuple):
     """``R`` and ``U`` times the inverse root of ``I + R psi R'``, with what follows from them."""

@@ -1,5 +1,6 @@
 """A trial under way: its plan and the looks made so far."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -250,7 +251,8 @@ class Trial(Result):
         formula beyond the allowed list. It must match the recorded one.
         """
         content = read_record(path)
-        if plan is not None and plan.to_dict() != content["plan"]:
+        # As text, since the order of the contrasts matters.
+        if plan is not None and json.dumps(plan.to_dict()) != json.dumps(content["plan"]):
             raise SeqmixedError(f"This plan differs from the one recorded in {path}.")
         try:
             trial = cls(Plan.from_dict(content["plan"]) if plan is None else plan)

@@ -95,16 +95,18 @@ class Simulator:
             history.append(self._moments(units, seen))
             rows, subjects = self._counts(units, seen)
             batch.rows[outcomes.going], batch.subjects[outcomes.going] = rows, subjects
-            fitted, components = self._fit(history[-1], subjects)
+            if (fit := self._fit(history[-1], subjects)) is None:
+                break
+            fitted, components, estimates = fit
             if len(fitted) < len(rows):
                 outcomes.keep(monitor, np.isin(range(len(rows)), fitted))
                 units, history = units.take(fitted), [moments.take(fitted) for moments in history]
-            if not len(fitted):
-                break
             batch.singular[outcomes.going] += (np.linalg.eigvalsh(components.psi) < SINGULAR).any(
                 axis=1
             )
-            evidence = self._evidence(history, components, rows[fitted], subjects[fitted])
+            evidence = self._evidence(
+                history, components, estimates, rows[fitted], subjects[fitted]
+            )
             step = monitor.step(evidence, look == len(layout.dates) - 1)
             batch.covered[outcomes.going] &= self._covers(monitor, step)
             if look == 0 and self.keep is not None:
@@ -159,28 +161,44 @@ class Simulator:
         rows, subjects = (np.stack([visits, visits > 0], axis=1) @ member).swapaxes(0, 1)
         return rows, subjects
 
-    def _fit(self, moments: Moments, subjects: Array) -> tuple[Array, Components]:
-        """The trials that can be fitted, and their components."""
+    def _fit(self, moments: Moments, subjects: Array) -> tuple[Array, Components, Estimates] | None:
+        """The trials that can be fitted, with their components and estimates."""
         products = moments.within.sum(axis=1) + gram(moments.between)
         values = np.linalg.eigvalsh(products[:, :-1, :-1])
         enough = (values[:, 0] > 1e-11 * values[:, -1]) & (moments.residual_df > 0.5)
         trials = np.flatnonzero(enough & (subjects.min(axis=1) > 1.5))
-        if self._known is not None or not len(trials):
-            known = self._known or Components(np.ones((1, 1)), np.zeros((1, 0, 0)))
-            return trials, Components(*(np.repeat(part, len(trials), axis=0) for part in known))
-        components, converged = optimise(
-            moments if len(trials) == len(subjects) else moments.take(trials)
-        )
-        return trials[converged], Components(*(part[converged] for part in components))
+        moments = moments if len(trials) == len(subjects) else moments.take(trials)
+        if self._known is not None and len(trials):
+            known = Components(*(np.repeat(part, len(trials), axis=0) for part in self._known))
+            return (
+                trials,
+                known,
+                Estimates.exact(*moments.generalised(known, self.layout.rows, True)),
+            )
+        if not len(trials):
+            return None
+        components, converged = optimise(moments)
+        if not converged.all():
+            trials, moments, components = (
+                trials[converged],
+                moments.take(converged),
+                components.take(converged),
+            )
+        if not len(trials):
+            return None
+        estimates = estimate(moments, components, self.layout.rows)
+        fine = estimates.determined
+        return (trials[fine], components.take(fine), estimates.take(fine)) if fine.any() else None
 
     def _evidence(
-        self, history: list[Moments], components: Components, rows: Array, subjects: Array
+        self,
+        history: list[Moments],
+        components: Components,
+        estimates: Estimates,
+        rows: Array,
+        subjects: Array,
     ) -> Evidence:
         layout = self.layout
-        if self._known is None and layout.plan.inference != "normal":
-            estimates = estimate(history[-1], components, layout.rows)
-        else:
-            estimates = Estimates.exact(*history[-1].generalised(components, layout.rows, True))
         found = [moments.generalised(components, layout.rows, True) for moments in history[:-1]]
         found.append((estimates.effects, estimates.cov))
         effects, covariances = (np.stack(part, axis=1) for part in zip(*found, strict=True))

@@ -49,6 +49,7 @@ BAD_FRAMES = [
     ),
     (lambda: chicks().query("diet != 'protein10' or day == 0"), "'protein10'.*1 distinct time"),
     (lambda: chicks().query("diet == 'control'"), "only the arm 'control'"),
+    (lambda: chicks().query("day == 0 or chick in (1, 21, 31, 41)"), "too few subjects have more"),
     (lambda: chicks().assign(weight=5), "'weight' is constant: 5"),
     (lambda: chicks().assign(weight=lambda d: 2 * d.day), "fits 'weight' exactly"),
     (

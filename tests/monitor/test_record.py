@@ -183,3 +183,11 @@ def test_python_code_in_a_plan_must_be_handed_back(tmp_path):
 
 def test_a_trial_pickles():
     assert str(pickle.loads(pickle.dumps(started()))) == str(started())
+
+
+def test_the_same_contrasts_in_another_order_are_another_plan(tmp_path):
+    contrasts = {arm: {arm: 1, "control": -1} for arm in ("protein10", "protein20")}
+    started(contrasts=contrasts).save(tmp_path / "trial.json")
+    other = chick_plan(spending="power(12)", contrasts=dict(reversed(contrasts.items())))
+    with pytest.raises(SeqmixedError, match="differs from the one recorded"):
+        Trial.load(tmp_path / "trial.json", plan=other)
