@@ -2,6 +2,7 @@
 
 import tempfile
 
+import numpy as np
 from common import growth
 from measure import in_process, one_core
 
@@ -12,18 +13,23 @@ from seqmixed import read_table, replay"""
 TIMED = """
 trial = replay(plan, read_table("{0}/export.csv"), [4, 7, 9])
 assert len(trial.looks) == 3
-trial.save("{0}/trial.json")"""
+trial.save("{0}/trial{1}.json")"""
 
 
 @one_core()
 def run():
-    rows = []
-    for subjects in (2500, 25_000):
-        data = growth([1, 1, 1, 1], subjects).generate(1).round(3)
-        with tempfile.TemporaryDirectory() as folder:
+    """Medians of three turns, since a shared machine's speed drifts."""
+    with tempfile.TemporaryDirectory() as small, tempfile.TemporaryDirectory() as large:
+        for folder, subjects in ((small, 2500), (large, 25_000)):
+            data = growth([1, 1, 1, 1], subjects).generate(1).round(3)
             data.to_csv(f"{folder}/export.csv", index=False)
-            seconds, peak = in_process(SETUP, TIMED.format(folder))
-        growth_note = f"; {seconds / rows[0]['seconds']:.1f} times the tenth" if rows else ""
-        task = f"read {len(data):,} rows, three looks, save"
-        rows.append({"task": task, "seconds": seconds, "note": f"peak {peak:.0f} MB{growth_note}"})
-    return rows
+        turns = [
+            [in_process(SETUP, TIMED.format(f, turn)) for f in (small, large)] for turn in range(3)
+        ]
+    (tenth, little), (whole, peak) = np.median(turns, axis=0).tolist()
+    task = "read {} rows, three looks, save"
+    note = f"peak {peak:.0f} MB; {whole / tenth:.1f} times the tenth (medians of 3 turns)"
+    return [
+        {"task": task.format("100,000"), "seconds": tenth, "note": f"peak {little:.0f} MB"},
+        {"task": task.format("1,000,000"), "seconds": whole, "note": note},
+    ]
