@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.boundary.schedule import complete_schedule
 from seqmixed.boundary.tails import t_of_z, z_of_t
-from seqmixed.model.kenward_roger import variances
 from seqmixed.monitor.evidence import one_more_look
 from seqmixed.monitor.levels import check_can_spend
 from seqmixed.monitor.look import Look, resume
@@ -67,8 +66,8 @@ def _stage_wise(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
         ]
     )
     lower = -upper if plan.sides == 2 else np.array([stage.lower[0] for stage in stages[:-1]])
-    own = np.einsum("tkakb->tkab", stages[-1].joint)
-    information = np.maximum.accumulate(1 / variances(monitor.family.weights, own)[0, :, 0])
+    variance = monitor.family.variances_by_look(stages[-1].joint)[0, :, 0]
+    information = np.maximum.accumulate(1 / variance)
     z = float(z_of_t(sign * row["statistic"], row["df"]))
 
     def beyond(mean: float) -> tuple[float, float]:

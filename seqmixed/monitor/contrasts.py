@@ -11,6 +11,7 @@ import numpy as np
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_choice, check_number, suggest
 from seqmixed.model.columns import fold, label, match
+from seqmixed.model.kenward_roger import variances
 from seqmixed.result import Array
 
 KINDS = {
@@ -56,6 +57,10 @@ class Family:
     def select_arms(self, names: Sequence[str]) -> Array:
         """Which arms are among ``names``."""
         return np.isin(self.arms, [match("arm", name, self.arms) for name in names])
+
+    def variances_by_look(self, joint: Array) -> Array:
+        """By trial, look and contrast, from the arm effects' covariance across looks."""
+        return variances(self.weights, np.einsum("tkakb->tkab", joint))
 
     def correlation(self, shares: Array) -> Array:
         """Between the contrasts, if the arms' information is in proportion to ``shares``."""

@@ -205,7 +205,7 @@ class Monitor:
             raise unknown_information(f"The shape {self.plan.shape!r}")
         stages, solved = self.thresholds.stages, self.thresholds.solved
         track = self._track(np.full(1, NEVER), len(stages))
-        variance = variances(self.family.weights, np.einsum("tkakb->tkab", stage.joint))[..., 0]
+        variance = self.family.variances_by_look(stage.joint)[..., 0]
         now = np.where(final, 1, np.minimum(information[:, 0], 1 - 1e-6))
         t = np.maximum.accumulate(variance[:, -1:] / variance, axis=1)
         t = t / t[:, -1:] * now[:, None]

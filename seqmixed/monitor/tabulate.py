@@ -4,7 +4,6 @@ import numpy as np
 
 from seqmixed.boundary.consecutive import consecutive_exits
 from seqmixed.boundary.tails import f_of_z, t_of_z
-from seqmixed.model.kenward_roger import variances
 from seqmixed.monitor.rules import NEVER, Comparison, Monitor, Step
 from seqmixed.monitor.tracks import Track
 from seqmixed.result import Array, Table
@@ -91,6 +90,6 @@ def _consecutive_p_value(monitor: Monitor, track: Track, z: float) -> float:
         return 1.0
     used = [thresholds.boundary(track.until(look), first)[0] for look in range(track.look)]
     joint = thresholds.stages[-1].joint
-    information = 1 / variances(monitor.family.weights, np.einsum("tkakb->tkab", joint))[0, :, 0]
+    information = 1 / monitor.family.variances_by_look(joint)[0, :, 0]
     upper = np.array([*used, z])
     return float(consecutive_exits(information, upper, run, thresholds.sides).sum())

@@ -167,16 +167,16 @@ class Simulator:
         values = np.linalg.eigvalsh(products[:, :-1, :-1])
         enough = (values[:, 0] > 1e-11 * values[:, -1]) & (moments.residual_df > 0.5)
         trials = np.flatnonzero(enough & (subjects.min(axis=1) > 1.5))
+        if not len(trials):
+            return None
         moments = moments if len(trials) == len(subjects) else moments.take(trials)
-        if self._known is not None and len(trials):
+        if self._known is not None:
             known = Components(*(np.repeat(part, len(trials), axis=0) for part in self._known))
             return (
                 trials,
                 known,
                 Estimates.exact(*moments.generalised(known, self.layout.rows, True)),
             )
-        if not len(trials):
-            return None
         components, converged = optimise(moments)
         if not converged.all():
             trials, moments, components = (

@@ -11,7 +11,7 @@ from seqmixed.boundary.integral import Law
 from seqmixed.boundary.recursion import RadialPassage, exit_probabilities
 from seqmixed.boundary.tails import f_of_z, t_of_z, z_of_tail
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.kenward_roger import Estimates, variances
+from seqmixed.model.kenward_roger import Estimates
 from seqmixed.model.sample import nested_covariance
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence, statistics
@@ -89,7 +89,7 @@ class Course:
     @property
     def variances(self) -> Array:
         """Of each contrast (columns) at each look."""
-        return variances(self.family.weights, np.einsum("kakb->kab", self.joint[0]))
+        return self.family.variances_by_look(self.joint)[0]
 
     @property
     def simple(self) -> bool:

@@ -118,9 +118,7 @@ class Simulation(Result):
         run += (
             f", keeping the best {count(job.keep, 'treatment')} after look 1." if job.keep else "."
         )
-        failures = f"A fit failed in {count(self.failed, 'trial')}" + ", left out below." * bool(
-            self.failed
-        )
+        failures = f"A fit failed in {count(self.failed, 'trial')}, left out below."
         plan = describe_plan(self.plan, self.plan.family(self.plan.arms or self.scenario.arms))
         closing = failures if self.failed else "No fit failed."
         return [
