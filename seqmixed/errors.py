@@ -87,6 +87,11 @@ def check_seed(seed: Any) -> int:
     return secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
 
 
+def sign_of(better: Any) -> int:
+    """What turns a difference into a benefit: 1 if higher is better, and -1 if lower is."""
+    return 1 if check_choice("better", better, ("higher", "lower")) == "higher" else -1
+
+
 def check_flag(name: str, value: Any) -> bool:
     """Return ``value`` if it is true or false."""
     if type(value).__name__ not in ("bool", "bool_"):

@@ -2,6 +2,7 @@
 
 import html
 import math
+import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -11,6 +12,7 @@ import numpy.typing as npt
 import pandas as pd
 
 Array = npt.NDArray[Any]
+PathLike = str | os.PathLike[str]
 Table: TypeAlias = pd.DataFrame
 Block: TypeAlias = str | pd.DataFrame
 

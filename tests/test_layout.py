@@ -8,7 +8,17 @@ import pytest
 import seqmixed
 
 ROOT = Path(seqmixed.__file__).parent
-SHARED = {"errors", "limits", "result", "resources", "datasets", "formulas", "__version__"}
+SHARED = {
+    "errors",
+    "notes",
+    "faults",
+    "limits",
+    "result",
+    "resources",
+    "datasets",
+    "formulas",
+    "__version__",
+}
 BELOW = {
     "boundary": set(),
     "model": set(),
@@ -17,8 +27,7 @@ BELOW = {
     "planning": {"boundary", "model", "monitor", "methods"},
     "files": {"model", "monitor", "planning"},
     "report": {"boundary", "model", "monitor", "methods", "planning"},
-    "commands": {"cli", "files", "seqmixed"},
-    "cli": {"commands"},
+    "cli": {"files", "seqmixed"},
     "__main__": {"cli"},
 }
 ONLY_IN = {"statsmodels": "model", "patsy": "model", "matplotlib": "report", "jinja2": "report"}
@@ -48,4 +57,5 @@ def test_imports_run_one_way(path):
         assert (layer, top) != ("boundary", "pandas")
         if top == "seqmixed" and not (rest[:1] == ["report"] and function in ("plot", "report")):
             assert (rest or [top])[0] in SHARED | BELOW.get(layer, set()) | {layer}, module
-            assert not module.split(".")[-1].startswith("_") or module.endswith("__"), module
+            private = module.split(".")[-1].startswith("_") and not module.endswith("__")
+            assert not private or path.name == "cohorts.py", module

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from seqmixed import limits
 from seqmixed.boundary.consecutive import consecutive_boundaries, consecutive_exits
 from seqmixed.boundary.futility import Futility, as_futility, beta_bounds, beta_drift, power_bound
-from seqmixed.boundary.integral import Law, correlation_of
+from seqmixed.boundary.integral import JointNormal, correlation_of
 from seqmixed.boundary.schedule import check_fractions
 from seqmixed.boundary.scprt import scprt_boundaries
 from seqmixed.boundary.shapes import Shape, shape_boundaries
@@ -116,7 +116,9 @@ def boundaries(
     t = check_fractions(fractions)
     alpha, sides = check_level(alpha, sides)
     rank = 0 if omnibus is None else check_count("omnibus", omnibus, 1, limits.CONTRASTS)
-    law, tests = _law(t, 1 if rank else sides, correlation, covariance, rank, bonferroni)
+    normal, tests = _joint_normal(
+        t, 1 if rank else sides, correlation, covariance, rank, bonferroni
+    )
     form, rule = None if shape is None else Shape.parse(shape), as_futility(futility)
     check_combination(form, spending, rule, sides, tests, bool(rank), calibrate)
     if form is not None and t[-1] != 1:
@@ -132,10 +134,10 @@ def boundaries(
         levels, upper = method.levels(t, final) / split, None
     else:
         method = form
-        upper, levels = _from_shape(form, law, t, alpha / split, lower, rule, calibrate)
+        upper, levels = _from_shape(form, normal, t, alpha / split, lower, rule, calibrate)
     drift = None
     if upper is None or (rule is not None and rule.bounds is None):
-        upper, drift = _from_levels(law, t, levels, lower, rule, tests // split)
+        upper, drift = _from_levels(normal, t, levels, lower, rule, tests // split)
     if rule is None and (form is None or form.family != "scprt"):
         lower = -upper if sides == 2 and not rank else lower
     elif t[-1] >= 1 or final:
@@ -150,9 +152,9 @@ def boundaries(
     if levels[-1] * split > alpha * (1 + 1e-6):
         words += f" The true level is {levels[-1] * split:.4g}; calibrate=True brings it to alpha."
     native = rank * f_of_z(upper, rank, np.inf) if rank else upper
-    nominal = law.sides * ndtr(-upper)
+    nominal = normal.sides * ndtr(-upper)
     lower, levels = np.minimum(lower, native), levels * split
-    return Boundaries(t, native, lower, nominal, levels, drift, law.sides, rank or None, words)
+    return Boundaries(t, native, lower, nominal, levels, drift, normal.sides, rank or None, words)
 
 
 def check_level(alpha: Any, sides: Any) -> tuple[float, int]:
@@ -214,14 +216,14 @@ def _matrix(name: str, values: ArrayLike) -> Array:
     return matrix
 
 
-def _law(
+def _joint_normal(
     t: Array,
     sides: int,
     correlation: ArrayLike | None,
     covariance: ArrayLike | None,
     rank: int,
     bonferroni: bool,
-) -> tuple[Law, int]:
+) -> tuple[JointNormal, int]:
     """The law to integrate, and the number of contrasts."""
     if sum(map(bool, (correlation is not None, covariance is not None, rank))) > 1:
         raise SeqmixedError("Give at most one of correlation, covariance and omnibus.")
@@ -242,12 +244,12 @@ def _law(
     if not bonferroni:
         joint = np.kron(joint, between)
     look_of = np.repeat(np.arange(len(t)), len(joint) // len(t))
-    return Law(joint[None], look_of, sides, rank=rank), tests
+    return JointNormal(joint[None], look_of, sides, rank=rank), tests
 
 
 def _from_shape(
     shape: Shape,
-    law: Law,
+    normal: JointNormal,
     t: Array,
     alpha: float,
     lower: Array,
@@ -255,27 +257,27 @@ def _from_shape(
     calibrate: bool,
 ) -> tuple[Array, Array]:
     """Upper boundaries and the levels they spend. The SCPRT also fills in ``lower``."""
-    if shape.single and law.information is None:
+    if shape.single and normal.information is None:
         raise SeqmixedError(f"The shape {shape.family!r} needs independent increments.")
     if shape.family == "consecutive":
         run = check_count("The number of consecutive looks", shape.parameter, 1, len(t))
-        upper = consecutive_boundaries(t, run, alpha, law.sides)
-        return upper, np.cumsum(consecutive_exits(t, upper, run, law.sides))
+        upper = consecutive_boundaries(t, run, alpha, normal.sides)
+        return upper, np.cumsum(consecutive_exits(t, upper, run, normal.sides))
     binding = lower[None] if shape.family == "scprt" or (rule and rule.binding) else None
     if shape.family == "scprt":
         lower[:], upper = scprt_boundaries(t, shape.parameter, alpha, calibrate)
         if np.isinf(upper[-1]):
             raise SeqmixedError("No SCPRT with this discordance has level alpha. Lower it.")
     else:
-        upper = shape_boundaries(shape, law, t, alpha, binding, calibrate)
-    levels = np.cumsum(law.exits(upper[None], binding)[0])
+        upper = shape_boundaries(shape, normal, t, alpha, binding, calibrate)
+    levels = np.cumsum(normal.exits(upper[None], binding)[0])
     if abs(levels[-1] / alpha - 1) < 1e-6:
         levels = np.append(np.minimum(levels[:-1], alpha), alpha)
     return upper, levels
 
 
 def _from_levels(
-    law: Law, t: Array, levels: Array, lower: Array, rule: Futility | None, tests: int
+    normal: JointNormal, t: Array, levels: Array, lower: Array, rule: Futility | None, tests: int
 ) -> tuple[Array, float | None]:
     """Upper boundaries that spend ``levels``, and the drift. Futility rules fill in ``lower``."""
     drift = None
@@ -284,23 +286,23 @@ def _from_levels(
             "This futility rule needs fractions that end at 1; an assumed effect needs a Plan."
         )
     if rule is not None and rule.beta is not None:
-        own = tuple(levels / (tests * law.sides))
+        own = tuple(levels / (tests * normal.sides))
         drift = beta_drift(rule, tuple(t), own)
         lower[:] = beta_bounds(rule, tuple(t), own, drift)[0]
     binding = lower[None] if rule is not None and rule.binding else None
     upper = np.full((1, len(t)), np.inf)
     spent = np.concatenate([[0.0], levels])
     for k in range(len(t)):
-        upper[:, k] = law.solve(upper[:, :k], levels[k : k + 1], binding, spent[k : k + 1])
+        upper[:, k] = normal.solve(upper[:, :k], levels[k : k + 1], binding, spent[k : k + 1])
         if upper[0, k] == -np.inf:
             raise SeqmixedError(
                 f"The binding futility bounds leave too little probability at look {k + 1} to "
                 "spend its level. Lower them."
             )
         if rule is not None and rule.conditional_power is not None and k < len(t) - 1:
-            kept = (law.look_of <= k) | (law.look_of == len(t) - 1)
-            look_of = np.minimum(law.look_of[kept], k + 1)
-            direct = Law(law.correlation[:, kept][:, :, kept], look_of, law.sides)
+            kept = (normal.look_of <= k) | (normal.look_of == len(t) - 1)
+            look_of = np.minimum(normal.look_of[kept], k + 1)
+            direct = JointNormal(normal.correlation[:, kept][:, :, kept], look_of, normal.sides)
             last = direct.solve(upper[:, : k + 1], levels[-1:], binding, levels[k : k + 1])
             lower[k] = power_bound(rule.conditional_power, t[k], last[0], None)
     return upper[0], drift

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from seqmixed.boundary.recursion import Passage
+from seqmixed.boundary.recursion import ContinuingDensity
 from seqmixed.boundary.spending import Spending
 from seqmixed.errors import SeqmixedError, check_flag, check_number, check_numbers
 from seqmixed.result import Array
@@ -145,7 +145,7 @@ def beta_bounds(
     """
     assert futility.beta is not None
     betas = Spending.parse(futility.spending, futility.beta).levels(fractions)
-    null, alternative = Passage(), Passage()
+    null, alternative = ContinuingDensity(), ContinuingDensity()
     lower, upper = np.empty((2, len(fractions)))
     spent = missed = 0.0
     for k, fraction in enumerate(fractions):

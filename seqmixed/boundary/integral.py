@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from seqmixed.boundary.genz import Event, Scales
-from seqmixed.boundary.recursion import Passage, RadialPassage
+from seqmixed.boundary.recursion import ContinuingDensity, RadialDensity
 from seqmixed.boundary.tails import z_of_tail
 from seqmixed.result import Array
 
@@ -25,7 +25,7 @@ def cheap_limits(level: Array, spent: Array, sides: int, tests: int) -> tuple[Ar
     return z_of_tail(level / sides), z_of_tail((level - spent) / (sides * tests))
 
 
-class Law:
+class JointNormal:
     """Standardised statistics under the null hypothesis, in a batch of trials.
 
     Boundaries are arrays of trials by looks, as normal deviates of their nominal level. Lower
@@ -61,7 +61,7 @@ class Law:
         self.rank, self.points = rank, points
         self._scales = None if df is None else Scales(df)
         self._events: dict[int, list[Event]] = {}
-        self._walked: tuple[list[list[float]], list[float], Passage] | None = None
+        self._walked: tuple[list[list[float]], list[float], ContinuingDensity] | None = None
 
     @cached_property
     def information(self) -> Array | None:
@@ -90,9 +90,9 @@ class Law:
     def last_exit(self, upper: Array, lower: Array | None = None) -> Array:
         """The last column of `exits`."""
         if self.information is not None:
-            passage = self._walk(upper[:, :-1], lower)[1]
-            passage.move(float(self.information[upper.shape[1] - 1]))
-            return np.array([self.sides * passage.above(upper[0, -1])])
+            density = self._walk(upper[:, :-1], lower)[1]
+            density.move(float(self.information[upper.shape[1] - 1]))
+            return np.array([self.sides * density.above(upper[0, -1])])
         return self._exit(np.arange(len(upper)), upper, lower, self.points)
 
     def solve(
@@ -111,9 +111,9 @@ class Law:
         look = upper.shape[1]
         spent = self.exits(upper, lower).sum(axis=1) if spent is None else spent
         if self.information is not None:
-            passage = self._walk(upper, lower)[1]
-            passage.move(float(self.information[look]))
-            return np.array([passage.solve((level[0] - spent[0]) / self.sides)])
+            density = self._walk(upper, lower)[1]
+            density.move(float(self.information[look]))
+            return np.array([density.solve((level[0] - spent[0]) / self.sides)])
         boundary = np.full(len(upper), np.inf)
         trials = np.flatnonzero(level - spent > 1e-300)
         tests = max(int(np.sum(self.look_of == look)), 1)
@@ -122,12 +122,12 @@ class Law:
         if guess is not None:
             start = np.where(np.isfinite(guess[trials]), np.clip(guess[trials], low, high), start)
         search = _Search(start, low - (0.02 if lower is None else 8), high + 0.02)
-        stages = (
+        history = (
             [(self.points, 1 / self.points)]
             if self.points
             else [(_ROUGH_POINTS, 1e-3), (None, 1e-4)]
         )
-        for points, tolerance in stages:
+        for points, tolerance in history:
             search.restart()
             while len(rows := search.open):
                 chosen = trials[rows]
@@ -139,19 +139,19 @@ class Law:
         boundary[trials] = search.value
         return boundary
 
-    def _walk(self, upper: Array, lower: Array | None) -> tuple[list[float], Passage]:
+    def _walk(self, upper: Array, lower: Array | None) -> tuple[list[float], ContinuingDensity]:
         """Follow the recursion past these boundaries, resuming the last walk if it fits."""
         assert self.information is not None
         limits = np.column_stack([self._floor(upper, lower)[0], upper[0]]).tolist()
         if self._walked is None or self._walked[0] != limits[: len(self._walked[0])]:
-            self._walked = [], [], RadialPassage(self.rank) if self.rank else Passage()
-        done, exits, passage = self._walked
+            self._walked = [], [], RadialDensity(self.rank) if self.rank else ContinuingDensity()
+        done, exits, density = self._walked
         for look in range(len(done), len(limits)):
-            passage.move(self.information[look])
-            exits.append(self.sides * passage.above(limits[look][1]))
-            passage.restrict(*limits[look])
+            density.move(self.information[look])
+            exits.append(self.sides * density.above(limits[look][1]))
+            density.restrict(*limits[look])
             done.append(limits[look])
-        return list(exits), passage
+        return list(exits), density
 
     def _floor(self, upper: Array, lower: Array | None) -> Array:
         if self.sides == 2:

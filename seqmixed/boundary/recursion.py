@@ -39,7 +39,7 @@ def normal_kernel(to: Array, start: Array, sd: float) -> Array:
     return np.exp(-0.5 * step * step) / (sd * math.sqrt(2 * math.pi))
 
 
-class Passage:
+class ContinuingDensity:
     """A standard normal statistic followed through its looks, under the null hypothesis.
 
     Call `move` to reach a look, ask for probabilities there, then `restrict` to the region in
@@ -133,7 +133,7 @@ class Passage:
         return density
 
 
-class RadialPassage(Passage):
+class RadialDensity(ContinuingDensity):
     """The same for a chi-square statistic on ``rank`` degrees of freedom.
 
     The nodes hold the length of the score vector (Jennison and Turnbull 1991). Upper limits are
@@ -201,10 +201,10 @@ def exit_probabilities(
     ``lower``, ``upper`` and ``mean`` are on the z scale, one value per look or one for all.
     """
     looks = np.broadcast_arrays(information, np.subtract(lower, mean), np.subtract(upper, mean))
-    passage, exits = Passage(), []
+    density, exits = ContinuingDensity(), []
     for amount, low, high in zip(*(column.tolist() for column in looks), strict=True):
-        passage.move(amount)
-        exits.append((passage.below(min(low, high)), passage.above(high)))
-        passage.restrict(low, high)
+        density.move(amount)
+        exits.append((density.below(min(low, high)), density.above(high)))
+        density.restrict(low, high)
     below, above = np.array(exits).T
     return below, above

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize
 from scipy.special import log_ndtr, ndtr
 
-from seqmixed.boundary.integral import Law
+from seqmixed.boundary.integral import JointNormal
 from seqmixed.boundary.names import parse_name
 from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.boundary.tails import z_of_f, z_of_tail
@@ -66,13 +66,13 @@ class Shape:
 
 
 def shape_boundaries(
-    shape: Shape, law: Law, t: Array, alpha: float, lower: Array | None, calibrate: bool
+    shape: Shape, normal: JointNormal, t: Array, alpha: float, lower: Array | None, calibrate: bool
 ) -> Array:
     """Upper boundaries, as normal deviates, of a shape that is not recalibrated."""
 
     def with_level(profile: Callable[[float], Array]) -> Array:
         def gap(constant: float) -> float:
-            level = law.exits(profile(constant)[None], lower).sum()
+            level = normal.exits(profile(constant)[None], lower).sum()
             return float(z_of_tail(alpha) - z_of_tail(np.clip(level, 1e-300, 0.999)))
 
         low, high = 1.5, 3.0
@@ -84,9 +84,9 @@ def shape_boundaries(
 
     if shape.family == "peto":
         interim = np.full((1, len(t) - 1), shape.parameter)
-        if law.rank:  # the same two-sided nominal level
+        if normal.rank:  # the same two-sided nominal level
             interim = z_of_tail(2 * ndtr(-interim))
-        last = law.solve(interim, np.array([alpha]), lower)
+        last = normal.solve(interim, np.array([alpha]), lower)
         if np.isinf(last[0]):
             raise SeqmixedError(
                 f"Interim looks at z = {shape.parameter:.3g} use more than alpha {alpha:g}. "
@@ -94,7 +94,7 @@ def shape_boundaries(
             )
         return np.append(interim, last)
     if shape.family == "optimal":
-        return _optimal(t, alpha, law.sides, shape.parameter)
+        return _optimal(t, alpha, normal.sides, shape.parameter)
     if shape.family == "whitehead":
         overshoot = _OVERSHOOT * np.sqrt(np.diff(t, prepend=0))
 
@@ -103,10 +103,10 @@ def shape_boundaries(
 
         if calibrate:
             return with_level(lines)
-        return lines(_continuous_intercept(shape.parameter, alpha / law.sides))
+        return lines(_continuous_intercept(shape.parameter, alpha / normal.sides))
     profile = t ** (shape.parameter - 0.5)
-    if law.rank:
-        return with_level(lambda c: z_of_f((c * profile) ** 2 / law.rank, law.rank, np.inf))
+    if normal.rank:
+        return with_level(lambda c: z_of_f((c * profile) ** 2 / normal.rank, normal.rank, np.inf))
     return with_level(lambda c: c * profile)
 
 

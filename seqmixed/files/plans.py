@@ -9,10 +9,10 @@ from typing import Any
 
 from seqmixed import formulas, limits
 from seqmixed.errors import SeqmixedError, check_choice
-from seqmixed.files.text import read_text
+from seqmixed.files.reading.text import read_text
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.record import PathLike
 from seqmixed.planning.scenario import Scenario
+from seqmixed.result import PathLike
 
 VERSION = 1
 _TABLES = ("model", "plan", "scenario")

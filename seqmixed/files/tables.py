@@ -9,13 +9,13 @@ import pandas as pd
 
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_choice, check_flag
-from seqmixed.files.delimited import check_delimiter, read_delimited
-from seqmixed.files.grid import Columns
-from seqmixed.files.options import Options, folded_names
-from seqmixed.files.parquet import read_parquet
-from seqmixed.files.sas_stata import read_sas_stata
-from seqmixed.files.text import check_encoding, checked_file, reading
-from seqmixed.files.workbook import read_workbook
+from seqmixed.files.reading.delimited import check_delimiter, read_delimited
+from seqmixed.files.reading.grid import Columns
+from seqmixed.files.reading.options import Options, folded_names
+from seqmixed.files.reading.parquet import read_parquet
+from seqmixed.files.reading.sas_stata import read_sas_stata
+from seqmixed.files.reading.text import check_encoding, checked_file, reading
+from seqmixed.files.reading.workbook import read_workbook
 
 _SIGNATURES = {
     b"PK\x03\x04": "xlsx",

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.files.cells import cell_text
-from seqmixed.files.options import library
-from seqmixed.files.text import as_path
+from seqmixed.files.reading.cells import cell_text
+from seqmixed.files.reading.options import library
+from seqmixed.files.reading.text import as_path
 
 # A spreadsheet set to another region starts a new cell at a semicolon, tab or line end.
 _FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])')

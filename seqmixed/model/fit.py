@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError, check_numbers
-from seqmixed.model.adapter import fit_statsmodels, reml_log_likelihood
 from seqmixed.model.columns import first_rows, match
+from seqmixed.model.estimates import Estimates, variances
 from seqmixed.model.frame import Clean, check_enough
-from seqmixed.model.kenward_roger import Estimates, estimate, variances
 from seqmixed.model.matrices import Matrices, native_labels
-from seqmixed.model.moments import Components
-from seqmixed.model.reml import SINGULAR
-from seqmixed.model.sample import Sample, whitening
+from seqmixed.model.random_coefficients.adapter import fit_statsmodels, reml_log_likelihood
+from seqmixed.model.random_coefficients.kenward_roger import estimate
+from seqmixed.model.random_coefficients.moments import Components
+from seqmixed.model.random_coefficients.reml import SINGULAR
+from seqmixed.model.random_coefficients.sample import Sample, whitening
 from seqmixed.result import Array, Block, Result, Table, count
 
 if TYPE_CHECKING:

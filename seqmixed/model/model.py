@@ -16,6 +16,7 @@ from seqmixed.model.fit import Fit, fit_rows, in_fitting_order
 from seqmixed.model.formula import Side, parse, quote
 from seqmixed.model.frame import Clean, Roles, clean
 from seqmixed.model.namespace import capture
+from seqmixed.notes import Note
 
 _ARGUMENTS = ("formula", "arm", "time", "subject", "random", "window", "variance")
 
@@ -75,6 +76,7 @@ class Model:
             else check_number("variance", variance, 0)
         )
         self._check()
+        self.faults: tuple[Note, ...] = ()
         frame = inspect.currentframe()
         caller = frame.f_back if frame else None
         inside = not caller or caller.f_globals.get("__name__", "").startswith("seqmixed.")

@@ -11,10 +11,11 @@ from scipy.stats import qmc
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_choice, check_number, check_numbers, listing
 from seqmixed.model.columns import label, match
-from seqmixed.model.kenward_roger import Estimates, estimate
+from seqmixed.model.estimates import Estimates
 from seqmixed.model.matrices import Matrices
-from seqmixed.model.moments import Components, Moments
-from seqmixed.model.sample import Sample, whitening
+from seqmixed.model.random_coefficients.kenward_roger import estimate
+from seqmixed.model.random_coefficients.moments import Components, Moments
+from seqmixed.model.random_coefficients.sample import Sample, whitening
 from seqmixed.result import Array
 
 ByArm = float | Mapping[Any, float]

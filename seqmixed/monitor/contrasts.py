@@ -11,7 +11,7 @@ import numpy as np
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_choice, check_number, suggest
 from seqmixed.model.columns import fold, label, match
-from seqmixed.model.kenward_roger import variances
+from seqmixed.model.estimates import variances
 from seqmixed.result import Array
 
 KINDS = {

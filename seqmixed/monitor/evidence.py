@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from seqmixed.boundary.tails import z_of_f, z_of_t
-from seqmixed.model.kenward_roger import Estimates
+from seqmixed.model.estimates import Estimates
 from seqmixed.monitor.contrasts import Family
 from seqmixed.result import Array
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from seqmixed.monitor.ledger import Entry
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.rules import Monitor, Standing
+from seqmixed.monitor.row_history import Entry
+from seqmixed.monitor.rules import Decisions, Monitor
+from seqmixed.monitor.sequences import TestSequence
 from seqmixed.monitor.tabulate import COLUMNS
-from seqmixed.monitor.thresholds import Stage
-from seqmixed.monitor.tracks import Track
+from seqmixed.monitor.thresholds import BoundaryInputs
 from seqmixed.result import Array, Block, Result, Table, plain
 
 _TEXT: dict[str, type] = {"look": int, "contrast": object, "tested": bool, "decision": object}
@@ -112,13 +112,13 @@ def brief(results: Table) -> Table:
 def remember(monitor: Monitor, known: set[Any], information: Array | None) -> dict[str, Any]:
     """What the rules need of this look later. Earlier looks keep the ``known`` boundaries."""
     solved = [
-        {"track": track._asdict(), "boundary": values[0]}
-        for (track, points), values in monitor.thresholds.solved.items()
-        if (track, points) not in known
+        {"track": sequence._asdict(), "boundary": values[0]}
+        for (sequence, points), values in monitor.thresholds.solved.items()
+        if (sequence, points) not in known
     ]
     memory = {
-        "stage": {name: part[0] for name, part in monitor.thresholds.stages[-1]._asdict().items()},
-        "standing": {name: part[0] for name, part in monitor.standing._asdict().items()},
+        "stage": {name: part[0] for name, part in monitor.thresholds.history[-1]._asdict().items()},
+        "standing": {name: part[0] for name, part in monitor.decisions._asdict().items()},
         "boundaries": solved,
         "information": None if information is None else information[0],
     }
@@ -129,14 +129,16 @@ def resume(plan: Plan, arms: Sequence[str], looks: Sequence[Look]) -> Monitor:
     """The rules as they stood after these looks, with every boundary as it was used."""
     monitor = Monitor(plan, plan.family(arms), 1, exact=True)
     for look in looks:
-        stage = {name: np.array([part], float) for name, part in look.memory["stage"].items()}
-        monitor.thresholds.stages.append(Stage(**stage))
+        inputs = {name: np.array([part], float) for name, part in look.memory["stage"].items()}
+        monitor.thresholds.history.append(BoundaryInputs(**inputs))
         for item in look.memory["boundaries"]:
-            track = Track(**item["track"])
-            track = track._replace(
-                members=tuple(map(tuple, track.members)), given=tuple(track.given)
+            sequence = TestSequence(**item["track"])
+            sequence = sequence._replace(
+                members=tuple(map(tuple, sequence.members)), given=tuple(sequence.given)
             )
-            monitor.thresholds.solved[track, None] = np.array([item["boundary"]], float)
-        standing = look.memory["standing"]
-        monitor.standing = Standing(**{name: np.array([part]) for name, part in standing.items()})
+            monitor.thresholds.solved[sequence, None] = np.array([item["boundary"]], float)
+        decisions = look.memory["standing"]
+        monitor.decisions = Decisions(
+            **{name: np.array([part]) for name, part in decisions.items()}
+        )
     return monitor

@@ -12,7 +12,14 @@ from seqmixed.boundary.futility import Futility, as_futility
 from seqmixed.boundary.schedule import check_fractions
 from seqmixed.boundary.shapes import Shape
 from seqmixed.boundary.spending import Spending, SpendingLike
-from seqmixed.errors import SeqmixedError, check_choice, check_flag, check_number, check_numbers
+from seqmixed.errors import (
+    SeqmixedError,
+    check_choice,
+    check_flag,
+    check_number,
+    check_numbers,
+    sign_of,
+)
 from seqmixed.model.columns import fold, label
 from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign, check_by_arm
@@ -256,7 +263,7 @@ class Plan:
     @property
     def sign(self) -> int:
         """1 if higher is better, -1 if lower is."""
-        return -1 if self.better == "lower" else 1
+        return sign_of(self.better or "higher")
 
     def spending_function(self) -> Spending:
         """The spending function of a plan without a shape."""

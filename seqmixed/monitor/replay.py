@@ -13,6 +13,7 @@ from seqmixed.model.frame import Clean
 from seqmixed.monitor.contrasts import as_list
 from seqmixed.monitor.observe import WholeDesign
 from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.timing import check_moment
 from seqmixed.monitor.trial import Trial
 from seqmixed.result import Array
@@ -61,10 +62,10 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
     whole = model.read(data[undated | (values <= cuts[-1])], plan.arms)
     trial, design = Trial(_with_total(plan, whole, moments, column)), WholeDesign(whole)
     for number, (moment, cut) in enumerate(zip(moments, cuts, strict=True), 1):
-        options = {"at": moment} | ({"final": True} if number == len(cuts) else {})
+        request = LookRequest(at=moment, final=number == len(cuts), replayed=design)
         trial.fit = None  # a large fit need not be held while the next is made
         try:
-            trial._advance(data[undated | (values <= cut)], options, design)
+            trial._advance(data[undated | (values <= cut)], request)
         except SeqmixedError as error:
             raise SeqmixedError(
                 f"At look {number} ({name} up to {_as_text(moment)}): {error}"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError, check_number
-from seqmixed.model.kenward_roger import variances
+from seqmixed.model.estimates import variances
 from seqmixed.model.planned import by_arm
 from seqmixed.monitor.contrasts import Family
 from seqmixed.result import Array

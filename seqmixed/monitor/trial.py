@@ -1,7 +1,7 @@
 """A trial under way: its plan and the looks made so far."""
 
-import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +9,18 @@ import numpy as np
 import pandas as pd
 
 from seqmixed import limits
-from seqmixed.errors import SeqmixedError, check_count, check_flag, check_number
-from seqmixed.model.columns import label
+from seqmixed.errors import SeqmixedError, check_count, check_number
 from seqmixed.model.fit import Fit
-from seqmixed.monitor import outlook
-from seqmixed.monitor.advance import next_look
-from seqmixed.monitor.after import FinalEstimates, final_estimates
-from seqmixed.monitor.contrasts import as_list
+from seqmixed.monitor import looking_ahead, record
+from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
 from seqmixed.monitor.look import Look, brief, resume
-from seqmixed.monitor.observe import WholeDesign
+from seqmixed.monitor.next_look import next_look
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.record import PathLike, checksums, read_record, write_record
+from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.tabulate import COLUMNS
-from seqmixed.monitor.timing import check_moment
 from seqmixed.monitor.verify import Verification, verify
 from seqmixed.monitor.wording import describe_plan
-from seqmixed.result import Block, Result, Table
+from seqmixed.result import Block, PathLike, Result, Table
 
 
 class Trial(Result):
@@ -51,7 +47,7 @@ class Trial(Result):
         if not isinstance(plan, Plan):
             raise SeqmixedError(f"A Trial takes a seqmixed.Plan, not {type(plan).__name__}.")
         self._plan = plan
-        self._saved_plan = plan.to_dict()
+        self._saved_plan: Any = None  # the plan as a loaded record held it
         self.looks: tuple[Look, ...] = ()
         self.overruns: tuple[Look, ...] = ()
         self.fit: Fit | None = None
@@ -97,29 +93,22 @@ class Trial(Result):
         at
             The look's date or calendar time. Calendar timing defaults to the data's last time.
         """
-        options: dict[str, Any] = {"final": True} if check_flag("final", final) else {}
-        if fraction is not None:
-            options["fraction"] = check_number("fraction", fraction, 0, 2)
-        if at is not None:
-            options["at"] = check_moment("at", at)
-        for name, names in (("test", test), ("close", close), ("overrule", overrule)):
-            if names is not None and (name == "test" or as_list(name, names)):
-                options[name] = list(map(label, as_list(name, names)))
-        return self._advance(data, options)
+        request = LookRequest.checked(
+            final=final, fraction=fraction, at=at, test=test, close=close, overrule=overrule
+        )
+        return self._advance(data, request)
 
-    def _advance(
-        self, data: Any, options: dict[str, Any], whole: WholeDesign | None = None
-    ) -> Look:
-        if self.ended and not ("overrule" in options and self._can_resume()):
+    def _advance(self, data: Any, request: LookRequest) -> Look:
+        if self.ended and not (request.overrule and self._can_resume()):
             raise SeqmixedError(
                 f"The trial ended at look {len(self.looks)}, so it takes no further look. Analyse "
                 "data that came later as an overrun."
                 + " To go on despite futility, use overrule."
                 * self._can_resume()
             )
-        if len(self.looks) >= limits.LOOKS - 1 and not options.get("final"):
+        if len(self.looks) >= limits.LOOKS - 1 and not request.final:
             raise SeqmixedError(f"The limit is {limits.LOOKS} looks. Flag this one as final.")
-        look, self.fit = next_look(self.plan, self.looks, data, options, whole)
+        look, self.fit = next_look(self.plan, self.looks, data, request)
         self.looks += (look,)
         return look
 
@@ -139,8 +128,13 @@ class Trial(Result):
         """
         self._require_end("An overrun")
         last = self.looks[-1]
-        options = last.options | {"fraction": last.fraction, "final": last.final}
-        look, fit = next_look(self.plan, self.looks[:-1], data, options, again=last)
+        request = replace(
+            LookRequest.from_options(last.options),
+            fraction=last.fraction,
+            final=last.final,
+            remakes=last,
+        )
+        look, fit = next_look(self.plan, self.looks[:-1], data, request)
         if look.fingerprint in (known.fingerprint for known in (*self.looks, *self.overruns)):
             raise SeqmixedError("These data have been analysed already. Use the new export.")
         preface = f"With the data that came after the end. The decision stands. {last.verdict}\n"
@@ -166,7 +160,7 @@ class Trial(Result):
         if not self.looks or (self.ended and not self._can_resume()):
             raise SeqmixedError("Conditional power needs a trial that has had a look and goes on.")
         assumed = None if effect is None else check_number("effect", effect)
-        return outlook.conditional_powers(self.plan, self.looks, assumed)
+        return looking_ahead.conditional_powers(self.plan, self.looks, assumed)
 
     def allocate(self, cohort: int) -> pd.Series:
         """How many of the next ``cohort`` subjects each arm gets under the plan's allocation."""
@@ -175,7 +169,7 @@ class Trial(Result):
         if not self.looks or self.ended:
             raise SeqmixedError("A cohort is split after a look at which the trial goes on.")
         last, planned = self.looks[-1], self.looks[-1].memory["planned"]
-        split = outlook.allocate(
+        split = looking_ahead.allocate(
             self.plan.allocation,
             resume(self.plan, last.arms, self.looks),
             np.array([[look.effects for look in self.looks]]),
@@ -228,20 +222,16 @@ class Trial(Result):
 
         return trial_report(self, path, data, mask)
 
-    def _content(self) -> dict[str, Any]:
-        return {
-            "plan": self._saved_plan,
-            "looks": [look.to_dict() for look in self.looks],
-            "overruns": [look.to_dict() for look in self.overruns],
-        }
+    def _contents(self) -> record.Contents:
+        return record.Contents(self.plan, self.looks, self.overruns, self._saved_plan)
 
     def checksums(self) -> list[str]:
         """SHA-256 of the plan, then of the record up to each look: figures for the minutes."""
-        return checksums(self._content())
+        return record.checksums(self._contents())
 
     def save(self, path: PathLike) -> None:
         """Write the record in one step. A file with a look that this trial lacks is refused."""
-        write_record(path, self._content())
+        record.save(path, self._contents())
 
     @classmethod
     def load(cls, path: PathLike, *, plan: Plan | None = None) -> "Trial":
@@ -250,21 +240,8 @@ class Trial(Result):
         Give the original ``plan`` if it holds Python code of yours: a spending function, or a
         formula beyond the allowed list. It must match the recorded one.
         """
-        content = read_record(path)
-        # As text, since the order of the contrasts matters.
-        if plan is not None and json.dumps(plan.to_dict()) != json.dumps(content["plan"]):
-            raise SeqmixedError(f"This plan differs from the one recorded in {path}.")
-        try:
-            trial = cls(Plan.from_dict(content["plan"]) if plan is None else plan)
-        except SeqmixedError as error:
-            raise SeqmixedError(
-                f"The plan in {path} is refused. {error} If the plan is your own, build it in "
-                "Python and use Trial.load(path, plan=plan)."
-            ) from None
-        trial._saved_plan = content["plan"]
-        try:
-            trial.looks = tuple(map(Look.from_dict, content["looks"]))
-            trial.overruns = tuple(map(Look.from_dict, content["overruns"]))
-        except (KeyError, TypeError, ValueError):
-            raise SeqmixedError(f"{path} has been edited: its looks are incomplete.") from None
+        contents = record.load(path, plan)
+        trial = cls(contents.plan)
+        trial.looks, trial.overruns = contents.looks, contents.overruns
+        trial._saved_plan = contents.saved_plan
         return trial

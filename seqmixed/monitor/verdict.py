@@ -36,7 +36,7 @@ def _subject(names: list[str]) -> str:
 
 def _rejections(monitor: Monitor, table: Table) -> list[str]:
     """A clause for each look and direction."""
-    looks, sides = monitor.standing.rejected_at[0], monitor.standing.side[0]
+    looks, sides = monitor.decisions.rejected_at[0], monitor.decisions.side[0]
     if monitor.family.omnibus:
         return ["the hypothesis that all arms are equal is rejected"] * int(looks[0] < NEVER)
     clauses = []

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.monitor.advance import next_look
 from seqmixed.monitor.look import Look
+from seqmixed.monitor.next_look import remake
 from seqmixed.monitor.plan import Plan
 from seqmixed.result import Block, Result, Table
 
@@ -55,9 +55,7 @@ def verify(
     rows: list[tuple[Any, ...]] = []
     for kept, data in zip(recorded, exports, strict=False):
         earlier = remade[: kept.number - 1]
-        # A replay may have taken its fractions from rows that came later.
-        options = kept.options | ({"fraction": kept.fraction} if plan.total is None else {})
-        new = next_look(plan, earlier, data, options, again=kept)[0]
+        new = remake(plan, earlier, data, kept)
         remade.append(new)
         old_numbers, new_numbers = (
             look.results.select_dtypes("float").to_numpy() for look in (kept, new)

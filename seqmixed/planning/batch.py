@@ -7,19 +7,19 @@ import numpy as np
 
 from seqmixed.boundary.tails import z_of_t
 from seqmixed.model.draw import Draws
-from seqmixed.model.kenward_roger import Estimates, estimate
-from seqmixed.model.moments import Components, Moments, gram
-from seqmixed.model.reml import SINGULAR, optimise
-from seqmixed.model.sample import nested_covariance
+from seqmixed.model.estimates import Estimates, nested_covariance
+from seqmixed.model.random_coefficients.kenward_roger import estimate
+from seqmixed.model.random_coefficients.moments import Components, Moments, gram
+from seqmixed.model.random_coefficients.reml import SINGULAR, optimise
 from seqmixed.monitor.evidence import Evidence, against_boundary, pick
-from seqmixed.monitor.outlook import allocate
-from seqmixed.monitor.paths import Outcomes
+from seqmixed.monitor.looking_ahead import allocate
+from seqmixed.monitor.normal_paths import Outcomes
 from seqmixed.monitor.rules import NEVER, Monitor, Step
-from seqmixed.planning.layout import Layout, needs_information
+from seqmixed.planning.planned_trial import PlannedTrial, needs_information
 from seqmixed.result import Array, Table
 
 
-class Units(NamedTuple):
+class SubjectArrays(NamedTuple):
     """Subjects, or stand-ins with the same cross-products. The last axis runs over them.
 
     ``first_look`` is the first look that may see each, and ``date`` the time of its visits.
@@ -34,7 +34,7 @@ class Units(NamedTuple):
     date: Array
     first_look: Array
 
-    def take(self, trials: Array) -> "Units":
+    def take(self, trials: Array) -> "SubjectArrays":
         """The units of some of the trials."""
         by_trial = ("x", "z", "y", "attended", "arm")
         return self._replace(**{name: pick(getattr(self, name), trials) for name in by_trial})
@@ -59,27 +59,29 @@ class Batch:
 class Simulator:
     """Runs batches of one layout. ``keep`` closes all but that many treatments after look 1."""
 
-    def __init__(self, layout: Layout, known_variances: bool, keep: int | None) -> None:
-        self.layout, self.keep = layout, keep
-        plan, cohort = layout.plan, layout.cohort
-        self._known = layout.true_components() if known_variances else None
-        if layout.model.known_variance is not None and not known_variances:
+    def __init__(
+        self, planned_trial: PlannedTrial, known_variances: bool, keep: int | None
+    ) -> None:
+        self.planned_trial, self.keep = planned_trial, keep
+        plan, cohort = planned_trial.plan, planned_trial.cohort
+        self._known = planned_trial.true_components() if known_variances else None
+        if planned_trial.model.known_variance is not None and not known_variances:
             self._known = Components(
-                np.full((1, 1), layout.model.known_variance), np.zeros((1, 0, 0))
+                np.full((1, 1), planned_trial.model.known_variance), np.zeros((1, 0, 0))
             )
-        self._projection = layout.projection() if needs_information(plan) else None
+        self._projection = planned_trial.projection() if needs_information(plan) else None
         # Under an allocation rule, those who enter on the day of a look are placed after it.
-        dates = layout.dates - 2e-9 * layout.scenario.repeated
+        dates = planned_trial.dates - 2e-9 * planned_trial.scenario.repeated
         self.first_look = np.searchsorted(dates, cohort.entry) * bool(plan.allocation)
-        self._truth = layout.family.weights @ cohort.effects
+        self._truth = planned_trial.family.weights @ cohort.effects
 
     def run(self, seed: np.random.SeedSequence, trials: int) -> Batch:
         """Simulate ``trials`` trials."""
-        layout, rng = self.layout, np.random.default_rng(seed)
-        cohort, family = layout.cohort, layout.family
+        planned_trial, rng = self.planned_trial, np.random.default_rng(seed)
+        cohort, family = planned_trial.cohort, planned_trial.family
         rows, subjects = np.zeros((2, trials, len(family.arms)))
-        arm = np.tile(cohort.arm, (trials if layout.plan.allocation else 1, 1))
-        outcomes, monitor = Outcomes(family, trials), Monitor(layout.plan, family, trials)
+        arm = np.tile(cohort.arm, (trials if planned_trial.plan.allocation else 1, 1))
+        outcomes, monitor = Outcomes(family, trials), Monitor(planned_trial.plan, family, trials)
         batch = Batch(
             cohort.draw(rng, trials),
             arm,
@@ -90,8 +92,8 @@ class Simulator:
             np.zeros(trials),
         )
         units, history = self._units(batch.draws, arm), []
-        for look in range(len(layout.dates)):
-            seen = self.seen(units, look, monitor.standing.arm_closed_after)
+        for look in range(len(planned_trial.dates)):
+            seen = self.seen(units, look, monitor.decisions.arm_closed_after)
             history.append(self._moments(units, seen))
             rows, subjects = self._counts(units, seen)
             batch.rows[outcomes.going], batch.subjects[outcomes.going] = rows, subjects
@@ -107,7 +109,7 @@ class Simulator:
             evidence = self._evidence(
                 history, components, estimates, rows[fitted], subjects[fitted]
             )
-            step = monitor.step(evidence, look == len(layout.dates) - 1)
+            step = monitor.step(evidence, look == len(planned_trial.dates) - 1)
             batch.covered[outcomes.going] &= self._covers(monitor, step)
             if look == 0 and self.keep is not None:
                 self._keep_best(monitor, step, self.keep)
@@ -120,31 +122,37 @@ class Simulator:
                 units = self._units(batch.draws.take(outcomes.going), arm[outcomes.going])
         return batch
 
-    def _units(self, draws: Draws, arm: Array) -> Units:
-        cohort, design = self.layout.cohort, self.layout.cohort.design
-        x, z = self.layout.designs(arm, draws.covariates)
+    def _units(self, draws: Draws, arm: Array) -> SubjectArrays:
+        cohort, design = self.planned_trial.cohort, self.planned_trial.cohort.design
+        x, z = self.planned_trial.designs(arm, draws.covariates)
         y, attended = cohort.outcomes(draws, arm), cohort.attended(draws, arm)
-        units = Units(x, z, y, attended, arm, np.ones(arm.shape[1]), cohort.date, self.first_look)
+        units = SubjectArrays(
+            x, z, y, attended, arm, np.ones(arm.shape[1]), cohort.date, self.first_look
+        )
         alike = not (
             design.dropout
             or design.missed
             or cohort.roles.covariates
-            or self.layout.plan.allocation
+            or self.planned_trial.plan.allocation
         )
-        return _pooled(units, self.layout.dates) if alike else units
+        return _pooled(units, self.planned_trial.dates) if alike else units
 
-    def seen(self, units: Units, look: int, arm_closed_after: Array) -> Array:
+    def seen(self, units: SubjectArrays, look: int, arm_closed_after: Array) -> Array:
         """The visits in the data at a look. A closed arm's subjects are no longer measured."""
         last = np.take_along_axis(np.minimum(arm_closed_after, look), units.arm, axis=1)[:, None]
-        return units.attended & (units.date <= self.layout.dates[last]) & (units.first_look <= last)
+        return (
+            units.attended
+            & (units.date <= self.planned_trial.dates[last])
+            & (units.first_look <= last)
+        )
 
-    def _moments(self, units: Units, seen: Array) -> Moments:
+    def _moments(self, units: SubjectArrays, seen: Array) -> Moments:
         visits = slice(0, int(np.flatnonzero(seen.any(axis=(0, 2))).max()) + 1)
         seen = seen[:, visits]
         d = np.empty((len(seen), units.x.shape[1] + 1, *seen.shape[1:]))
         d[:, :-1], d[:, -1] = units.x[:, :, visits], units.y[:, visits]
-        stratum = units.arm if self.layout.model.variance == "by-arm" else None
-        z, arms = units.z[:, :, visits], len(self.layout.family.arms)
+        stratum = units.arm if self.planned_trial.model.variance == "by-arm" else None
+        z, arms = units.z[:, :, visits], len(self.planned_trial.family.arms)
         moments = Moments.from_visits(seen.astype(float), z, d, units.weight, stratum, arms)
         scatter = np.flatnonzero(units.weight == 0).reshape(-1, len(units.date))
         return (
@@ -153,10 +161,10 @@ class Simulator:
             else moments
         )
 
-    def _counts(self, units: Units, seen: Array) -> tuple[Array, Array]:
-        member = (units.arm[..., None] == np.arange(len(self.layout.family.arms))) * units.weight[
-            :, None
-        ]
+    def _counts(self, units: SubjectArrays, seen: Array) -> tuple[Array, Array]:
+        member = (
+            units.arm[..., None] == np.arange(len(self.planned_trial.family.arms))
+        ) * units.weight[:, None]
         visits = seen.sum(axis=1)
         rows, subjects = (np.stack([visits, visits > 0], axis=1) @ member).swapaxes(0, 1)
         return rows, subjects
@@ -175,7 +183,7 @@ class Simulator:
             return (
                 trials,
                 known,
-                Estimates.exact(*moments.generalised(known, self.layout.rows, True)),
+                Estimates.exact(*moments.generalised(known, self.planned_trial.rows, True)),
             )
         components, converged = optimise(moments)
         if not converged.all():
@@ -186,7 +194,7 @@ class Simulator:
             )
         if not len(trials):
             return None
-        estimates = estimate(moments, components, self.layout.rows)
+        estimates = estimate(moments, components, self.planned_trial.rows)
         fine = estimates.determined
         return (trials[fine], components.take(fine), estimates.take(fine)) if fine.any() else None
 
@@ -198,13 +206,17 @@ class Simulator:
         rows: Array,
         subjects: Array,
     ) -> Evidence:
-        layout = self.layout
-        found = [moments.generalised(components, layout.rows, True) for moments in history[:-1]]
+        planned_trial = self.planned_trial
+        found = [
+            moments.generalised(components, planned_trial.rows, True) for moments in history[:-1]
+        ]
         found.append((estimates.effects, estimates.cov))
         effects, covariances = (np.stack(part, axis=1) for part in zip(*found, strict=True))
         projection = self._projection
-        planned = None if projection is None else projection.covariance(components, layout.to_z)
-        at = float(layout.looks[len(history) - 1])
+        planned = (
+            None if projection is None else projection.covariance(components, planned_trial.to_z)
+        )
+        at = float(planned_trial.looks[len(history) - 1])
         return Evidence(
             estimates, effects, nested_covariance(covariances), rows, subjects, planned, at
         )
@@ -248,20 +260,20 @@ class Simulator:
 
     def frame(self, batch: Batch, trial: int) -> Table:
         """One trial's rows, with closed arms cut off where they closed."""
-        chosen, layout = np.array([trial]), self.layout
-        draws, arm, cohort = batch.draws.take(chosen), pick(batch.arm, chosen), layout.cohort
+        chosen, planned_trial = np.array([trial]), self.planned_trial
+        draws, arm, cohort = batch.draws.take(chosen), pick(batch.arm, chosen), planned_trial.cohort
         none = np.empty(0)
-        units = Units(
+        units = SubjectArrays(
             none, none, none, cohort.attended(draws, arm), arm, none, cohort.date, self.first_look
         )
-        last = batch.outcomes.stop[trial] if layout.plan.allocation else NEVER
+        last = batch.outcomes.stop[trial] if planned_trial.plan.allocation else NEVER
         seen = self.seen(
-            units, min(last, len(layout.dates) - 1), batch.outcomes.arm_closed_after[chosen]
+            units, min(last, len(planned_trial.dates) - 1), batch.outcomes.arm_closed_after[chosen]
         )
         return cohort.frame(draws, arm[0], seen[0])
 
 
-def _pooled(units: Units, dates: Array) -> Units:
+def _pooled(units: SubjectArrays, dates: Array) -> SubjectArrays:
     """Replace subjects with the same arm and visits by their mean and a root of their scatter.
 
     That is a rotation of the subjects, which changes no cross-product, so a fit no longer grows
@@ -285,7 +297,7 @@ def _pooled(units: Units, dates: Array) -> Units:
     index, weights = np.concatenate(source), np.concatenate(weight)
     x, attended, arm = (part[..., index] for part in (units.x, units.attended[:1], units.arm))
     z = units.z if units.z.shape[-1] == 1 else units.z[..., index]
-    return Units(
+    return SubjectArrays(
         x * np.sqrt(weights),
         z,
         np.concatenate(y, axis=2),

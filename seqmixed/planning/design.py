@@ -11,12 +11,11 @@ import pandas as pd
 from seqmixed.boundary.tails import f_of_z
 from seqmixed.errors import check_number
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.record import PathLike
 from seqmixed.monitor.wording import describe_plan
-from seqmixed.planning.layout import Layout
-from seqmixed.planning.power import Course
+from seqmixed.planning.planned_trial import PlannedTrial
+from seqmixed.planning.power import ExpectedLooks
 from seqmixed.planning.scenario import Scenario
-from seqmixed.result import Block, Result, Table
+from seqmixed.result import Block, PathLike, Result, Table
 
 if TYPE_CHECKING:
     from seqmixed.planning.simulate import Simulation
@@ -64,16 +63,16 @@ class Design(Result):
     results: Table
     notes: tuple[str, ...]
     inflation: float | None = None
-    _course: Course = field(kw_only=True)
+    _expected: ExpectedLooks = field(kw_only=True)
 
     def table(self) -> Table:
         return self.results.copy()
 
     def power_at(self, *, size: float = 1.0, effect: float = 1.0) -> float:
         """The power with ``size`` times the subjects and ``effect`` times the arms' differences."""
-        course = self._course
-        shifts = course.shifts(check_number("size", size, 0), check_number("effect", effect))
-        return course.any_rejection(shifts)
+        expected = self._expected
+        shifts = expected.shifts(check_number("size", size, 0), check_number("effect", effect))
+        return expected.any_rejection(shifts)
 
     def report(self, path: PathLike, *, simulation: "Simulation | None" = None) -> Path:
         """Write a self-contained HTML report for a protocol, with a simulation if one is given."""
@@ -107,7 +106,7 @@ class Design(Result):
             fixed += f" The interim looks multiply the size by {self.inflation:.4f}."
         total = f"{self.total:.6g}" if isinstance(self.total, float) else self.total
         return [
-            describe_plan(self.plan, self._course.family),
+            describe_plan(self.plan, self._expected.family),
             str(self.scenario).replace("\n", " "),
             table.rename(columns={"information_fraction": "information"}),
             powers if len(self.power_each) > 1 else "",
@@ -132,51 +131,59 @@ def design(plan: Plan, scenario: Scenario, looks: Sequence[float]) -> Design:
     >>> round(design(plan, Scenario(means={"a": 0, "b": 1}, subjects=22), looks=[1]).power, 4)
     0.8997
     """
-    layout = Layout(plan, scenario, looks)
-    course = Course.of(layout)
-    chances, family, made = course.chances(course.shifts()), layout.family, len(course.upper)
-    rows, subjects = np.array([layout.counts(look) for look in range(made)]).swapaxes(0, 1)
-    information, rank = (1 / course.variances).mean(axis=1), len(family.weights)
+    planned_trial = PlannedTrial(plan, scenario, looks)
+    expected = ExpectedLooks.of(planned_trial)
+    chances, family, made = (
+        expected.chances(expected.shifts()),
+        planned_trial.family,
+        len(expected.upper),
+    )
+    rows, subjects = np.array([planned_trial.counts(look) for look in range(made)]).swapaxes(0, 1)
+    information, rank = (1 / expected.variances).mean(axis=1), len(family.weights)
     columns = {
         "look": np.arange(1, made + 1),
-        "at": layout.looks[:made],
+        "at": planned_trial.looks[:made],
         "subjects": subjects.sum(axis=1),
         "observations": rows.sum(axis=1),
-        "fraction": course.fractions,
+        "fraction": expected.fractions,
         "information": information,
         "information_fraction": information / information[-1],
-        "df": course.df,
-        "boundary": rank * f_of_z(course.upper, rank, np.inf) if family.omnibus else course.upper,
-        "futility_bound": np.where(np.isfinite(course.lower), course.lower, np.nan),
-        "alpha_spent": course.levels,
+        "df": expected.df,
+        "boundary": rank * f_of_z(expected.upper, rank, np.inf)
+        if family.omnibus
+        else expected.upper,
+        "futility_bound": np.where(np.isfinite(expected.lower), expected.lower, np.nan),
+        "alpha_spent": expected.levels,
         "reject": chances.first,
         "stop": chances.stop,
     }
-    single = one_look(layout, made - 1)
+    single = one_look(planned_trial, made - 1)
     return Design(
-        plan=layout.plan,
+        plan=planned_trial.plan,
         scenario=scenario,
-        looks=tuple(layout.looks.tolist()),
+        looks=tuple(planned_trial.looks.tolist()),
         subjects=scenario.subjects,
-        total=layout.plan.total or float(information[-1]),
+        total=planned_trial.plan.total or float(information[-1]),
         power=float(chances.first.sum()),
         power_each=pd.Series(chances.each, family.names, name="power"),
         power_all=float(chances.every),
         expected_subjects=float((chances.ending * subjects.T).sum()),
         expected_observations=float((chances.ending * rows.T).sum()),
         fixed_power=single.any_rejection(single.shifts()),
-        chi_square_power=course.chi_square_power(),
+        chi_square_power=expected.chi_square_power(),
         results=Table(columns),
-        notes=layout.notes(),
-        _course=course,
+        notes=planned_trial.notes(),
+        _expected=expected,
     )
 
 
-def one_look(layout: Layout, look: int = -1, *, closed: bool = False) -> Course:
+def one_look(planned_trial: PlannedTrial, look: int = -1, *, closed: bool = False) -> ExpectedLooks:
     """The fixed-sample test at a look, with known variances. ``closed`` keeps a step-down."""
-    plan = layout.plan
+    plan = planned_trial.plan
     kept = ("model", "control", "contrasts", "alpha", "sides", "better", "margin", "arms")
     simple = Plan(**{name: getattr(plan, name) for name in kept}, inference="normal")
     if closed and plan.procedure in ("stop", "bonferroni"):
         simple = replace(simple, procedure=plan.procedure)
-    return Course.of(Layout(simple, layout.scenario, layout.looks[[look]].tolist()))
+    return ExpectedLooks.of(
+        PlannedTrial(simple, planned_trial.scenario, planned_trial.looks[[look]].tolist())
+    )

@@ -6,25 +6,28 @@ import numpy as np
 
 from seqmixed.monitor.rules import NEVER
 from seqmixed.planning.batch import Batch
-from seqmixed.planning.layout import Layout
+from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.result import Array
 
 INFERIOR = "subjects on the inferior arm"
 _SQUARE, _GAP = "square", "gap"  # only there to derive other measures
 
 
-def true_nulls(layout: Layout) -> Array:
+def true_nulls(planned_trial: PlannedTrial) -> Array:
     """Which of the tested hypotheses hold in the scenario."""
-    plan, effects = layout.plan, layout.cohort.effects
-    truth, tiny = layout.family.weights @ effects, 1e-12 * (np.abs(effects).max() + plan.margin)
+    plan, effects = planned_trial.plan, planned_trial.cohort.effects
+    truth, tiny = (
+        planned_trial.family.weights @ effects,
+        1e-12 * (np.abs(effects).max() + plan.margin),
+    )
     null = np.abs(truth) <= tiny if plan.sides == 2 else plan.sign * truth + plan.margin <= tiny
-    return null.all(keepdims=True) if layout.family.omnibus else null
+    return null.all(keepdims=True) if planned_trial.family.omnibus else null
 
 
-def _by_trial(layout: Layout, batch: Batch) -> dict[str, Array]:
-    plan, family, outcomes = layout.plan, layout.family, batch.outcomes
-    rejected, null = outcomes.rejected_at < NEVER, true_nulls(layout)
-    truth = family.weights @ layout.cohort.effects
+def _by_trial(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Array]:
+    plan, family, outcomes = planned_trial.plan, planned_trial.family, batch.outcomes
+    rejected, null = outcomes.rejected_at < NEVER, true_nulls(planned_trial)
+    truth = family.weights @ planned_trial.cohort.effects
     values = {
         "power": rejected.any(axis=1),
         "family-wise error": (rejected & null).any(axis=1),
@@ -40,16 +43,16 @@ def _by_trial(layout: Layout, batch: Batch) -> dict[str, Array]:
         values["wrong sign"] = (~null & (outcomes.side * truth < 0)).any(axis=1)
     if plan.futility or (plan.recalibrated and plan.run == 1):
         each("futile", outcomes.futile_at < NEVER)
-    values |= {f"stop at look {k + 1}": outcomes.stop == k for k in range(len(layout.dates))}
+    values |= {f"stop at look {k + 1}": outcomes.stop == k for k in range(len(planned_trial.dates))}
     values["subjects"], values["observations"] = batch.subjects.sum(axis=1), batch.rows.sum(axis=1)
-    values["share of observations"] = values["observations"] / layout.counts(-1)[0].sum()
+    values["share of observations"] = values["observations"] / planned_trial.counts(-1)[0].sum()
     if not family.omnibus:
         each("bias", outcomes.estimate - truth)
     if plan.has_intervals:
         values["coverage"] = batch.covered
-    if layout.model.mixed:
+    if planned_trial.model.mixed:
         values["any singular fit"] = batch.singular > 0
-    benefit = plan.sign * layout.cohort.effects
+    benefit = plan.sign * planned_trial.cohort.effects
     if plan.allocation and np.ptp(benefit):
         worst, best = batch.subjects[:, benefit.argmin()], batch.subjects[:, benefit.argmax()]
         values |= {INFERIOR: worst, _SQUARE: worst**2, _GAP: best - worst}
@@ -66,9 +69,9 @@ class Sums:
     products: Array
 
     @classmethod
-    def of(cls, layout: Layout, batch: Batch) -> "Sums":
+    def of(cls, planned_trial: PlannedTrial, batch: Batch) -> "Sums":
         """Over the trials of a batch whose fits all succeeded."""
-        values = _by_trial(layout, batch)
+        values = _by_trial(planned_trial, batch)
         matrix = np.column_stack(list(values.values())).astype(float)[batch.outcomes.stop < NEVER]
         return cls(
             tuple(values), len(matrix), matrix.sum(axis=0), np.einsum("ti,tj->ij", matrix, matrix)

@@ -7,19 +7,18 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import brentq
 
-from seqmixed.boundary.integral import Law
-from seqmixed.boundary.recursion import RadialPassage, exit_probabilities
+from seqmixed.boundary.integral import JointNormal
+from seqmixed.boundary.recursion import RadialDensity, exit_probabilities
 from seqmixed.boundary.tails import f_of_z, t_of_z, z_of_tail
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.kenward_roger import Estimates
-from seqmixed.model.sample import nested_covariance
+from seqmixed.model.estimates import Estimates, nested_covariance
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence, statistics
-from seqmixed.monitor.paths import draw_paths, follow
+from seqmixed.monitor.normal_paths import draw_paths, follow
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.rules import NEVER, Monitor, Standing
-from seqmixed.monitor.tracks import Track, correlation, null_effects
-from seqmixed.planning.layout import Layout
+from seqmixed.monitor.rules import NEVER, Decisions, Monitor
+from seqmixed.monitor.sequences import TestSequence, correlation, null_effects
+from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.result import Array
 
 _PATHS = 2**15
@@ -37,7 +36,7 @@ class Chances(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class ExpectedLooks:
     """A design's looks while nothing is rejected. Boundaries are normal deviates, by look."""
 
     plan: Plan
@@ -51,22 +50,22 @@ class Course:
     lower: Array
 
     @classmethod
-    def of(cls, layout: Layout) -> "Course":
+    def of(cls, planned_trial: PlannedTrial) -> "ExpectedLooks":
         """Take the rules through the expected data of each look, up to the final one."""
-        family, truth = layout.family, layout.true_components()
-        if layout.plan.allocation and layout.plan.allocation.rule != "pairwise":
+        family, truth = planned_trial.family, planned_trial.true_components()
+        if planned_trial.plan.allocation and planned_trial.plan.allocation.rule != "pairwise":
             raise SeqmixedError("Adaptive allocation has no integral. Use simulate for this plan.")
-        plan = layout.plan.replace(inference="normal")
+        plan = planned_trial.plan.replace(inference="normal")
         monitor, null = Monitor(plan, family, 1, exact=True), null_effects(plan, family)[None]
-        planned = layout.projection().covariance(truth, layout.to_z)
-        start, covariances, rows = monitor.standing, [], []
-        for look, at in enumerate(layout.looks):
-            estimates = layout.projection(look).estimates(truth, layout.to_z)
+        planned = planned_trial.projection().covariance(truth, planned_trial.to_z)
+        start, covariances, rows = monitor.decisions, [], []
+        for look, at in enumerate(planned_trial.looks):
+            estimates = planned_trial.projection(look).estimates(truth, planned_trial.to_z)
             covariances.append(estimates.cov[0])
             joint = nested_covariance(np.array([covariances]))
-            known = layout.model.known_variance is not None
-            df = np.inf if known else statistics(layout.plan, family, estimates).df.min()
-            size, subjects = (part[None] for part in layout.counts(look))
+            known = planned_trial.model.known_variance is not None
+            df = np.inf if known else statistics(planned_trial.plan, family, estimates).df.min()
+            size, subjects = (part[None] for part in planned_trial.counts(look))
             effects = np.tile(null, (1, look + 1, 1))
             evidence = Evidence(
                 Estimates.exact(null, estimates.cov),
@@ -77,14 +76,14 @@ class Course:
                 planned,
                 float(at),
             )
-            monitor.standing = Standing(*(part.copy() for part in start))
-            step = monitor.step(evidence, look == len(layout.looks) - 1)
-            stage = monitor.thresholds.stages[-1]
+            monitor.decisions = Decisions(*(part.copy() for part in start))
+            step = monitor.step(evidence, look == len(planned_trial.looks) - 1)
+            inputs = monitor.thresholds.history[-1]
             upper = max((tried.boundary[0] for tried in step.comparisons), default=np.inf)
-            rows.append((df, stage.fraction[0], stage.level[0], upper, step.futility_bound.max()))
+            rows.append((df, inputs.fraction[0], inputs.level[0], upper, step.futility_bound.max()))
             if step.final[0]:
                 break
-        return cls(plan, family, layout.cohort.effects, joint, *np.array(rows).T)
+        return cls(plan, family, planned_trial.cohort.effects, joint, *np.array(rows).T)
 
     @property
     def variances(self) -> Array:
@@ -164,19 +163,21 @@ class Course:
         ):
             return None
         members = [tuple(range(len(family.names)))] * looks
-        matrix = correlation(Track(tuple(members)), family, self.joint, members)
-        law = Law(matrix, np.repeat(np.arange(looks), len(family.names)), self.plan.sides)
-        return law.exits(self.upper[None], mean=self._means(shifts).ravel())[0]
+        matrix = correlation(TestSequence(tuple(members)), family, self.joint, members)
+        normal = JointNormal(
+            matrix, np.repeat(np.arange(looks), len(family.names)), self.plan.sides
+        )
+        return normal.exits(self.upper[None], mean=self._means(shifts).ravel())[0]
 
     def _radial_exits(self, shift: Array) -> Array:
         looks = len(self.upper)
-        matrix = correlation(Track(((0,),) * looks), self.family, self.joint, [])
+        matrix = correlation(TestSequence(((0,),) * looks), self.family, self.joint, [])
         information, noncentrality = matrix[0, -1] ** 2, self._noncentrality(shift)
-        passage, left = RadialPassage(len(self.family.weights)), [1.0]
+        density, left = RadialDensity(len(self.family.weights)), [1.0]
         for amount, upper in zip(information, self.upper, strict=True):
-            passage.move(amount)
-            passage.restrict(-np.inf, upper)
-            left.append(min(passage.survival(noncentrality * amount), left[-1]))
+            density.move(amount)
+            density.restrict(-np.inf, upper)
+            left.append(min(density.survival(noncentrality * amount), left[-1]))
         return -np.diff(left)
 
     def power(self, goal: str, size: float = 1.0, effect: float = 1.0) -> float:

@@ -15,9 +15,9 @@ from seqmixed.model.columns import match
 from seqmixed.model.planned import by_arm
 from seqmixed.monitor.plan import Plan
 from seqmixed.planning.design import Design, design, one_look
-from seqmixed.planning.layout import Layout, counts_subjects
 from seqmixed.planning.measures import true_nulls
-from seqmixed.planning.power import Course
+from seqmixed.planning.planned_trial import PlannedTrial, counts_subjects
+from seqmixed.planning.power import ExpectedLooks
 from seqmixed.planning.scenario import Scenario
 
 _LARGE = 2400  # subjects an arm at which rounding no longer matters to the fractions
@@ -50,35 +50,35 @@ def sample_size(
     plan = plan if plan.timing == "calendar" else plan.replace(total=None, shares=None)
     ratio = by_arm("subjects", scenario.subjects, scenario.arms)
 
-    def layout(smallest: int) -> Layout:
+    def planned_trial(smallest: int) -> PlannedTrial:
         sizes = np.ceil(ratio / ratio.min() * smallest - 1e-9).astype(int).tolist()
         subjects = dict(zip(scenario.arms, sizes, strict=True)) if np.ptp(ratio) else smallest
-        return Layout(plan, scenario.replace(subjects=subjects), times.tolist())
+        return PlannedTrial(plan, scenario.replace(subjects=subjects), times.tolist())
 
     @cache
     def enough(smallest: int) -> bool:
         try:
-            return Course.of(layout(smallest)).power(goal) >= target
+            return ExpectedLooks.of(planned_trial(smallest)).power(goal) >= target
         except SeqmixedError:  # too few subjects for the first look; all else was checked at large
             return False
 
-    large = layout(max(round(_LARGE * ratio.min() / ratio.max()), 2))
+    large = planned_trial(max(round(_LARGE * ratio.min() / ratio.max()), 2))
     goal = _check_goal(goal, large)
-    course = Course.of(large)
-    start = _multiplier(course, goal, target) * np.bincount(large.cohort.arm).min()
+    expected = ExpectedLooks.of(large)
+    start = _multiplier(expected, goal, target) * np.bincount(large.cohort.arm).min()
     most = int(limits.SUBJECTS * ratio.min() / ratio.max())
-    found = layout(_least(enough, min(max(math.ceil(start), 2), most), most))
-    known = replace(course, df=np.full(len(course.df), np.inf))
+    found = planned_trial(_least(enough, min(max(math.ceil(start), 2), most), most))
+    known = replace(expected, df=np.full(len(expected.df), np.inf))
     inflation = _multiplier(known, goal, target) / _multiplier(
         one_look(large, closed=True), goal, target
     )
     return replace(design(plan, found.scenario, times.tolist()), inflation=inflation)
 
 
-def _check_goal(goal: str, layout: Layout) -> str:
-    names = layout.family.names
+def _check_goal(goal: str, planned_trial: PlannedTrial) -> str:
+    names = planned_trial.family.names
     goal = match("goal", goal, ("any", "all", *names))
-    null = true_nulls(layout)
+    null = true_nulls(planned_trial)
     hopeless = (
         null.all() if goal == "any" else null.any() if goal == "all" else null[names.index(goal)]
     )
@@ -90,18 +90,18 @@ def _check_goal(goal: str, layout: Layout) -> str:
     return goal
 
 
-def _multiplier(course: Course, goal: str, target: float) -> float:
+def _multiplier(expected: ExpectedLooks, goal: str, target: float) -> float:
     """The factor on the subjects at which the power is reached, with boundaries held fixed."""
 
     @cache
     def gap(log_size: float) -> float:
-        return course.power(goal, math.exp(log_size)) - target
+        return expected.power(goal, math.exp(log_size)) - target
 
-    distance = course.family.weights @ course.shifts()[-1]
-    low = high = math.log(9 / (distance**2 / course.variances[-1]).max())
+    distance = expected.family.weights @ expected.shifts()[-1]
+    low = high = math.log(9 / (distance**2 / expected.variances[-1]).max())
     for _ in range(30):
         if gap(low) < 0 < gap(high):
-            rough = len(course.family.names) > 1
+            rough = len(expected.family.names) > 1
             return math.exp(brentq(gap, low, high, xtol=2e-4 if rough else 1e-9))
         low, high = (low - 0.5, low) if gap(low) >= 0 else (high, high + 0.5)
     raise SeqmixedError(

@@ -23,7 +23,7 @@ from seqmixed.model.formula import quote
 from seqmixed.model.model import Model
 from seqmixed.model.planned import ByArm, PlannedDesign, by_arm, check_by_arm
 from seqmixed.monitor.allocation import apportion
-from seqmixed.planning.cohort import Cohort
+from seqmixed.planning.subjects import PlannedSubjects
 from seqmixed.result import Array, Summary
 
 _HUGE = 1e100
@@ -205,7 +205,7 @@ class Scenario:
         Without a model they are ``subject``, ``arm``, ``time`` and ``y``. The columns ``entry``
         and ``date`` hold the calendar time of each subject's entry and of each row.
         """
-        cohort = Cohort(self, self.arms, model)
+        cohort = PlannedSubjects(self, self.arms, model)
         rng = np.random.default_rng(check_seed(seed))
         draws = cohort.draw(rng, 1)
         return cohort.frame(draws, cohort.arm, cohort.attended(draws, cohort.arm[None])[0])

@@ -15,8 +15,8 @@ from seqmixed.errors import SeqmixedError, check_count, check_flag, check_seed
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.wording import describe_plan
 from seqmixed.planning.batch import Batch, Simulator
-from seqmixed.planning.layout import Layout
 from seqmixed.planning.measures import Sums
+from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.scenario import Scenario
 from seqmixed.result import Block, Result, Table, count, simulated_table
 
@@ -47,7 +47,7 @@ class Job:
     @property
     def batch_size(self) -> int:
         """Trials in a batch."""
-        return int(np.clip(_ROWS // self.simulator.layout.cohort.date.size, 1, 1000))
+        return int(np.clip(_ROWS // self.simulator.planned_trial.cohort.date.size, 1, 1000))
 
     def batch(self, number: int) -> Batch:
         """The trials of one batch."""
@@ -58,12 +58,12 @@ class Job:
 
     def sums(self, number: int) -> Sums:
         """The sums of one batch."""
-        return Sums.of(self.simulator.layout, self.batch(number))
+        return Sums.of(self.simulator.planned_trial, self.batch(number))
 
 
 @lru_cache(maxsize=1)
 def _simulator(job: Job) -> Simulator:
-    return Simulator(Layout(job.plan, job.scenario, job.looks), job.known_variances, job.keep)
+    return Simulator(PlannedTrial(job.plan, job.scenario, job.looks), job.known_variances, job.keep)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -179,18 +179,22 @@ def simulate(
     """
     if allocation is not None and isinstance(plan, Plan):
         plan = plan.replace(allocation=allocation)
-    layout = Layout(plan, scenario, looks)
-    if keep is not None and layout.family.treated is None:
+    planned_trial = PlannedTrial(plan, scenario, looks)
+    if keep is not None and planned_trial.family.treated is None:
         raise SeqmixedError("keep selects among treatments that are each compared with a control.")
-    if plan.allocation and scenario.repeated and not (layout.cohort.entry >= layout.looks[0]).any():
+    if (
+        plan.allocation
+        and scenario.repeated
+        and not (planned_trial.cohort.entry >= planned_trial.looks[0]).any()
+    ):
         raise SeqmixedError(
             "Nobody enters after the first look, so the allocation rule has nothing to split. "
             "Give the scenario an entry, such as {0: 20, 2: 50, 5: 50}."
         )
     job = Job(
-        layout.plan,
+        planned_trial.plan,
         scenario,
-        tuple(layout.looks.tolist()),
+        tuple(planned_trial.looks.tolist()),
         check_count("trials", trials),
         check_seed(seed),
         check_flag("known_variances", known_variances),
@@ -210,7 +214,7 @@ def simulate(
         scenario,
         job.looks,
         job.seed,
-        layout.notes(),
+        planned_trial.notes(),
         _job=job,
     )
 

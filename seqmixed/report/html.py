@@ -5,9 +5,9 @@ from typing import Any
 
 from seqmixed.errors import SeqmixedError, check_flag
 from seqmixed.model.fit import Fit
-from seqmixed.monitor.ledger import fingerprint
 from seqmixed.monitor.observe import observe
-from seqmixed.monitor.record import PathLike
+from seqmixed.monitor.record.storage import PathLike
+from seqmixed.monitor.row_history import fingerprint
 from seqmixed.monitor.trial import Trial
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Simulation

@@ -17,7 +17,7 @@ from seqmixed.model.model import Model
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.look import Look, resume
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.rules import Standing
+from seqmixed.monitor.rules import Decisions
 from seqmixed.monitor.trial import Trial
 from seqmixed.monitor.verdict import verdict
 from seqmixed.report.names import Mask
@@ -87,16 +87,16 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
     """The last of ``looks``, with only what a report shows of it."""
     look = looks[-1]
     monitor = resume(plan, look.arms, looks)
-    family, standing = monitor.family, monitor.standing
+    family, decisions = monitor.family, monitor.decisions
     arms, contrasts = list(mask.arms(look.arms)), _order(family, mask)
     monitor.family = masked_family(family, mask)
-    monitor.standing = Standing(
-        standing.rejected_at[:, contrasts],
-        standing.side[:, contrasts],
-        standing.futile_at[:, contrasts],
-        standing.arm_closed_after[:, arms],
-        standing.arm_withdrawn[:, arms],
-        standing.streak,
+    monitor.decisions = Decisions(
+        decisions.rejected_at[:, contrasts],
+        decisions.side[:, contrasts],
+        decisions.futile_at[:, contrasts],
+        decisions.arm_closed_after[:, arms],
+        decisions.arm_withdrawn[:, arms],
+        decisions.streak,
     )
     results = mask.table(look.results)
     return replace(

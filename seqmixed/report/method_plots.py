@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from seqmixed.methods.allocation import AllocationDesign, NextAllocation
-from seqmixed.methods.curtailing import Curtailing
-from seqmixed.methods.delayed import DelayedDesign
-from seqmixed.methods.delayed_looks import DelayedTest
-from seqmixed.methods.measures import Measures
-from seqmixed.methods.scprt_design import ScprtDesign
-from seqmixed.methods.scprt_simulation import ScprtSimulation
-from seqmixed.methods.sequential import SequentialTest
-from seqmixed.methods.sequential_search import SequentialSize
-from seqmixed.methods.sequential_simulation import SequentialSimulation
-from seqmixed.methods.staged import StagedTest
+from seqmixed.methods.adaptive.staged import StagedTest
+from seqmixed.methods.allocation.design import AllocationDesign, NextAllocation
+from seqmixed.methods.common.measures import Measures
+from seqmixed.methods.delayed.design import DelayedDesign
+from seqmixed.methods.delayed.looks import DelayedTest
+from seqmixed.methods.scprt.curtailing import Curtailing
+from seqmixed.methods.scprt.design import ScprtDesign
+from seqmixed.methods.scprt.simulation import ScprtSimulation
+from seqmixed.methods.sequential.analysis import SequentialTest
+from seqmixed.methods.sequential.search import SequentialSize
+from seqmixed.methods.sequential.simulation import SequentialSimulation
 from seqmixed.report import charts, intervals, style
 from seqmixed.report.style import INK, MUTED, SMALL, Key
 from seqmixed.result import Array

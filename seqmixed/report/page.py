@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.monitor.record import FORMAT, PathLike
+from seqmixed.monitor.record.storage import FORMAT, PathLike
 from seqmixed.report import style
 from seqmixed.result import Table, format_cell
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
-from seqmixed.monitor.advance import versions
-from seqmixed.monitor.after import FinalEstimates, final_estimates
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
 from seqmixed.monitor.look import Look, brief
+from seqmixed.monitor.next_look import versions
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.trial import Trial
 from seqmixed.monitor.wording import describe_plan

@@ -3,7 +3,7 @@
 import math
 import time
 
-from seqmixed.methods.sequential_search import sequential_size
+from seqmixed.methods.sequential.search import sequential_size
 
 # The test, Yang's delta, and the first entry of the F test. The smallest delta is the slowest row.
 ROWS = [

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from seqmixed.methods.delayed import delayed_design
+from seqmixed.methods.delayed.design import delayed_design
 from seqmixed.result import simulated_mean
 
 

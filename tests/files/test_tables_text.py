@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from seqmixed import SeqmixedError, limits, read_table
-from seqmixed.files.text import read_text
+from seqmixed.files.reading.text import read_text
 from seqmixed.model.columns import as_numbers
 
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.methods.adaptive_simulation import simulate_cohorts
-from seqmixed.methods.cohort_draws import Growth
-from seqmixed.methods.cohorts import cohort_test
+from seqmixed.methods.adaptive.cohort_draws import Growth
+from seqmixed.methods.adaptive.cohorts import cohort_test
+from seqmixed.methods.adaptive.simulation import simulate_cohorts
 from seqmixed.model.model import Model
 
 MODEL = Model("y ~ arm * week", arm="arm", time="week", subject="id")

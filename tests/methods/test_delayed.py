@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.methods.delayed import delayed_design, simulate_delayed
+from seqmixed.methods.delayed.design import delayed_design, simulate_delayed
 
 PAPER = json.loads((Path(__file__).parents[1] / "data/published.json").read_text())["choi"]
 DELAYS = (10, 20, 30, 40)

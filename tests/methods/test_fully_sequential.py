@@ -10,11 +10,11 @@ from statsmodels.stats.power import FTestAnovaPower, TTestIndPower
 
 import seqmixed
 from seqmixed import SeqmixedError
-from seqmixed.methods.fixed import fixed_size
-from seqmixed.methods.sequential import sequential_test
-from seqmixed.methods.sequential_rule import sequential_rule
-from seqmixed.methods.sequential_search import sequential_size
-from seqmixed.methods.sequential_simulation import (
+from seqmixed.methods.common.fixed import fixed_size
+from seqmixed.methods.sequential.analysis import sequential_test
+from seqmixed.methods.sequential.rule import sequential_rule
+from seqmixed.methods.sequential.search import sequential_size
+from seqmixed.methods.sequential.simulation import (
     draw_entries,
     simulate_sequential,
     stopping_entries,

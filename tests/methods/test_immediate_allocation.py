@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.methods.allocation import allocation_design
-from seqmixed.methods.allocation_simulation import simulate_allocation
+from seqmixed.methods.allocation.design import allocation_design
+from seqmixed.methods.allocation.simulation import simulate_allocation
 
 COLUMNS = {"outcome": "y", "arm": "arm", "control": "old"}
 SINGLE = ["robbins-siegmund", "siegmund", "louis"]

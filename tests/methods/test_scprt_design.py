@@ -12,8 +12,8 @@ from scipy.integrate import quad
 
 import seqmixed
 from seqmixed import SeqmixedError
-from seqmixed.methods.scprt_design import scprt_design
-from seqmixed.methods.scprt_simulation import simulate_scprt
+from seqmixed.methods.scprt.design import scprt_design
+from seqmixed.methods.scprt.simulation import simulate_scprt
 
 PUBLISHED = json.loads((Path(__file__).parents[1] / "data" / "published.json").read_text())
 WANG = PUBLISHED["wang_yuan_tan_2016"]

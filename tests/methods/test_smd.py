@@ -11,9 +11,9 @@ from scipy import stats
 
 from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.errors import SeqmixedError
-from seqmixed.methods.adaptive_simulation import simulate_smd
-from seqmixed.methods.noncentral import z_of_noncentral_t
-from seqmixed.methods.smd import smd_intervals, smd_sample_size, smd_test
+from seqmixed.methods.adaptive.noncentral import z_of_noncentral_t
+from seqmixed.methods.adaptive.simulation import simulate_smd
+from seqmixed.methods.adaptive.smd import smd_intervals, smd_sample_size, smd_test
 
 PAPER = json.loads((Path(__file__).parents[1] / "data/published.json").read_text())["hartung_knapp"]
 G, SIZES = [1.177, 1.073], [(12, 12), (6, 6)]

@@ -9,9 +9,9 @@ from scipy import stats
 
 import seqmixed
 from seqmixed.boundary.tails import f_of_z, z_of_f, z_of_tail
-from seqmixed.methods.fixed import fixed_size
-from seqmixed.methods.sequential import sequential_test
-from seqmixed.methods.sequential_critical import (
+from seqmixed.methods.common.fixed import fixed_size
+from seqmixed.methods.sequential.analysis import sequential_test
+from seqmixed.methods.sequential.critical import (
     brownian_critical,
     siegmund_critical,
     vostrikova_critical,

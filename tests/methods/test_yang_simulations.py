@@ -15,8 +15,8 @@ import pytest
 
 import seqmixed
 from seqmixed.boundary.tails import f_of_z, z_of_tail
-from seqmixed.methods.sequential_search import sequential_size
-from seqmixed.methods.sequential_simulation import simulate_sequential
+from seqmixed.methods.sequential.search import sequential_size
+from seqmixed.methods.sequential.simulation import simulate_sequential
 
 YANG = json.loads((Path(__file__).parents[1] / "data" / "published.json").read_text())["yang_2008"]
 RATES, AVERAGES = YANG["tables_2.2_3.3_3.4_size_power"], YANG["tables_2.2_3.3_3.4_avst"]

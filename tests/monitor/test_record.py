@@ -134,7 +134,7 @@ def test_two_writers_cannot_lose_a_look(record):
 
 KILLED_HALF_WAY = """
 import os, sys, seqmixed
-from seqmixed.monitor import record
+from seqmixed.monitor.record import storage as record
 trial = seqmixed.Trial.load(sys.argv[1])
 trial.look(seqmixed.datasets.load("chicks"))
 whole = record._lines

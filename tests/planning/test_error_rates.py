@@ -5,8 +5,8 @@ import pytest
 from common import GROWTH, MEANS, growth, within_error
 
 from seqmixed import Futility, Plan, Scenario, simulate
-from seqmixed.model.sample import nested_covariance
-from seqmixed.monitor.paths import draw_paths, follow
+from seqmixed.model.estimates import nested_covariance
+from seqmixed.monitor.normal_paths import draw_paths, follow
 from seqmixed.monitor.rules import NEVER
 
 SMALL = {"cov_re": [[1, 0.7], [0.7, 1]]}  # Cerutti (1998), example 3.3.1

@@ -7,10 +7,10 @@ import pandas as pd
 
 import seqmixed
 from seqmixed import Model, Plan, Scenario, Trial
-from seqmixed.methods.allocation import allocation_design
-from seqmixed.methods.allocation_simulation import simulate_allocation
-from seqmixed.methods.delayed import delayed_design
-from seqmixed.methods.smd import smd_test
+from seqmixed.methods.adaptive.smd import smd_test
+from seqmixed.methods.allocation.design import allocation_design
+from seqmixed.methods.allocation.simulation import simulate_allocation
+from seqmixed.methods.delayed.design import delayed_design
 
 GROWTH = Model("y ~ arm * time", arm="arm", time="time", subject="subject")
 CHICKS = Model("weight ~ diet * day", arm="diet", time="day", subject="chick")

@@ -1,0 +1,1 @@
+"""One reader for each format, and the steps from their cells to a frame."""

@@ -1,0 +1,1 @@
+"""Combination tests whose stages are sized from the data (Hartung and Knapp)."""

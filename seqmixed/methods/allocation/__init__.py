@@ -1,0 +1,1 @@
+"""Response-adaptive allocation with immediate responses (Cerutti 1998)."""

@@ -1,0 +1,1 @@
+"""Two-stage tests for delayed responses (Choi)."""

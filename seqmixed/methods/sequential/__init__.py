@@ -1,0 +1,1 @@
+"""Fully sequential tests of equal means (Yang 2008)."""

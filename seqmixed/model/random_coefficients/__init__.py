@@ -1,0 +1,1 @@
+"""Random effects by subject with independent errors, or none: statsmodels' `MixedLM`."""

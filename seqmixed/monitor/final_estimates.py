@@ -1,0 +1,137 @@
+"""Estimates that allow for the stopping rule, once a trial has ended."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from seqmixed.boundary.recursion import exit_probabilities
+from seqmixed.boundary.schedule import complete_schedule
+from seqmixed.boundary.tails import t_of_z, z_of_t
+from seqmixed.monitor.alpha_spent import check_can_spend
+from seqmixed.monitor.evidence import one_more_look
+from seqmixed.monitor.look import Look, resume
+from seqmixed.monitor.normal_paths import draw_paths, follow
+from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.rules import Monitor
+from seqmixed.result import Array, Block, Result, Table
+
+_PATHS = 2**14
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FinalEstimates(Result):
+    """What `Trial.final_estimates` and `Trial.overrun` return.
+
+    The table has the ordinary ``estimate`` and the ``adjusted`` one. For one contrast that is
+    median-unbiased, with a stage-wise interval (``lower``, ``upper``) and ``p_value``. For several
+    it is the estimate less its bootstrap ``bias``. An omnibus test has only its ``p_value``.
+    """
+
+    results: Table
+    description: str
+
+    def table(self) -> Table:
+        return self.results.copy()
+
+    def _blocks(self) -> list[Block]:
+        return [self.description, self.results]
+
+
+def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> FinalEstimates:
+    """Inference from a trial that stopped at the last of ``looks``."""
+    monitor = resume(plan, looks[0].arms, looks)
+    if monitor.family.omnibus:
+        table = looks[-1].results[["contrast", "df", "statistic", "p_value"]]
+        words = "An omnibus test has no single estimate. Its p-value is the stage-wise one."
+    elif len(monitor.family.names) == 1 and plan.statistic == "cumulative" and plan.run == 1:
+        table, words = _stage_wise(monitor, looks)
+    else:
+        table, words = _bootstrap(monitor, looks)
+    return FinalEstimates(table, preface + words)
+
+
+def _stage_wise(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
+    """Order outcomes by the look at which they stop, then by the statistic (Tsiatis, Rosner and
+    Mehta 1984). Non-binding futility bounds are ignored."""
+    plan, history, row = monitor.plan, monitor.thresholds.history, looks[-1].results.iloc[0]
+    sign = plan.sign if plan.sides == 1 else 1
+    used = [look.results.iloc[0] for look in looks[:-1]]
+    upper = np.array(
+        [
+            z_of_t(sign * r["boundary"], r["df"]) if np.isfinite(r["boundary"]) else np.inf
+            for r in used
+        ]
+    )
+    lower = -upper if plan.sides == 2 else np.array([inputs.lower[0] for inputs in history[:-1]])
+    variance = monitor.family.variances_by_look(history[-1].joint)[0, :, 0]
+    information = np.maximum.accumulate(1 / variance)
+    z = float(z_of_t(sign * row["statistic"], row["df"]))
+
+    def beyond(mean: float) -> tuple[float, float]:
+        """The probabilities of a less and of a more extreme outcome."""
+        means = mean * np.sqrt(information / information[-1])
+        below, above = exit_probabilities(
+            information, np.append(lower, z), np.append(upper, z), means
+        )
+        return below.sum(), above.sum()
+
+    def effect(probability: float) -> float:
+        mean = brentq(
+            lambda m: beyond(m)[1] - probability, min(z, 0) - 40, max(z, 0) + 40, xtol=1e-10
+        )
+        return float(row["estimate"] - sign * row["se"] * t_of_z(z - mean, row["df"]))
+
+    tail = plan.alpha / plan.sides
+    low, high = sorted([effect(tail), effect(1 - tail)])
+    p_value = beyond(0)[1] if plan.sides == 1 else min(2 * min(beyond(0)), 1.0)
+    table = {"contrast": row["contrast"], "estimate": row["estimate"], "adjusted": effect(0.5)}
+    words = (
+        f"BoundaryInputs-wise inference at look {len(looks)}: the median-unbiased estimate, the "
+        f"{100 * (1 - 2 * tail):g}% interval and the {'one' if plan.sides == 1 else 'two'}-sided "
+        "p-value."
+    )
+    return Table([table | {"lower": low, "upper": high, "p_value": p_value}]), words
+
+
+def _bootstrap(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
+    """Rerun the plan on normal paths about the estimates (Pinheiro and DeMets 1997)."""
+    plan, family, last = monitor.plan, monitor.family, looks[-1]
+    check_can_spend(plan)
+    joint, fractions = monitor.thresholds.history[-1].joint, [look.fraction for look in looks]
+    words = "The bias is that of the whole plan, rerun on normal draws about the estimates."
+    if not last.final:
+        fractions, joint, assumed = _to_the_end(plan, last, fractions, joint)
+        words += assumed
+    decisions = monitor.decisions
+    decided = np.minimum(np.minimum(decisions.rejected_at, decisions.futile_at)[0], len(looks) - 1)
+    estimate = np.array([looks[k].results["estimate"][h] for h, k in enumerate(decided)])
+    means = np.tile(last.effects, (joint.shape[1], 1))
+    paths = draw_paths(means, joint, _PATHS)
+    outcomes = follow(plan, family, paths, joint, fractions, [look.options for look in looks])
+    errors = np.nan_to_num(outcomes.estimate - family.weights @ last.effects)
+    bias = errors.mean(axis=0)
+    columns = {"contrast": family.names, "look": decided + 1, "estimate": estimate}
+    # Sobol points do better than independent ones, so this error is on the safe side.
+    spread = {"bias": bias, "mc_error": errors.std(axis=0) / np.sqrt(_PATHS)}
+    return Table(columns | {"adjusted": estimate - bias} | spread), words
+
+
+def _to_the_end(
+    plan: Plan, last: Look, fractions: list[float], joint: Array
+) -> tuple[list[float], Array, str]:
+    """Add the looks that a trial which went on would have had, and say what that assumes."""
+    planned, assumed = np.array(plan.fractions or []), ""
+    if len(planned) <= last.number:
+        planned = np.arange(1.0, last.number + 2)
+        assumed += " A trial that goes on has one more look, at the end."
+    reached = last.memory["information"]
+    if reached is None:
+        reached = last.fraction
+        assumed += " Information is taken to grow in step with the fraction."
+    information = complete_schedule(np.full(last.number, min(np.mean(reached), 0.999)), planned)
+    for before, after in itertools.pairwise(information[last.number - 1 :]):
+        joint = one_more_look(joint, np.full(1, before / after))
+    return complete_schedule(np.array(fractions), planned).tolist(), joint, assumed
