@@ -1,7 +1,7 @@
 """Rules for giving up on a contrast: fixed bounds, beta spending and conditional power."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -53,7 +53,7 @@ class Futility:
             raise SeqmixedError("Futility needs exactly one of bounds, beta and conditional_power.")
         checked: dict[str, Any] = {"binding": check_flag("binding", self.binding)}
         if self.bounds is not None:
-            checked["bounds"] = check_numbers("bounds", self.bounds, -40, 40)
+            checked["bounds"] = _check_bounds(self.bounds)
         elif self.beta is not None:
             checked["beta"] = check_number("beta", self.beta, 1e-6, 0.5, closed=True)
             if not isinstance(self.spending, str):
@@ -74,7 +74,8 @@ class Futility:
     def __str__(self) -> str:
         kind = "binding" if self.binding else "non-binding"
         if self.bounds is not None:
-            return f"{kind} futility bounds z = " + ", ".join(f"{z:g}" for z in self.bounds)
+            shown = ["none" if z == -math.inf else f"{z:g}" for z in self.bounds]
+            return f"{kind} futility bounds z = {', '.join(shown)}"
         if self.beta is not None:
             spending = Spending.parse(self.spending, self.beta)
             return f"{kind} futility bounds from beta {self.beta:g} by {spending}"
@@ -84,6 +85,24 @@ class Futility:
     def bound(self, look: int) -> float:
         """The fixed bound at a look counted from 0."""
         return self.bounds[look] if self.bounds and look < len(self.bounds) else -math.inf
+
+
+def _check_bounds(bounds: Any) -> tuple[float, ...]:
+    """Fixed bounds, in which minus infinity, or a record's text for it, means no bound."""
+    if isinstance(bounds, str | bytes | dict) or not isinstance(bounds, Iterable):
+        raise SeqmixedError(f"bounds must be a list of numbers, not {bounds!r}.")
+    checked = []
+    for z in bounds:
+        if np.isscalar(z) and z in (-math.inf, "-inf"):
+            checked.append(-math.inf)
+            continue
+        try:
+            checked.append(check_number("Each of bounds", z, -40, 40))
+        except SeqmixedError as error:
+            raise SeqmixedError(f"{error} For a look without a bound, give -inf.") from None
+    if not checked:
+        raise SeqmixedError("bounds is empty. Give at least one number.")
+    return tuple(checked)
 
 
 def as_futility(futility: Any) -> Futility | None:
@@ -145,6 +164,9 @@ def beta_bounds(
     """
     assert futility.beta is not None
     betas = Spending.parse(futility.spending, futility.beta).levels(fractions)
+    # Each look's own share comes from the plan. What the integrals say is left of beta would
+    # include their rounding, and give a bound to a look that spends nothing.
+    own_beta = np.diff(betas, prepend=0.0)
     null, alternative = ContinuingDensity(), ContinuingDensity()
     lower, upper = np.empty((2, len(fractions)))
     spent = missed = 0.0
@@ -153,7 +175,7 @@ def beta_bounds(
         null.move(fraction)
         alternative.move(fraction)
         upper[k] = null.solve(levels[k] - spent)
-        lower[k] = min(alternative.solve(betas[k] - missed, -1) + mean, upper[k])
+        lower[k] = min(alternative.solve(own_beta[k], -1) + mean, upper[k])
         spent = levels[k]
         missed += alternative.below((upper[k] if k == len(upper) - 1 else lower[k]) - mean)
         null.restrict(lower[k] if futility.binding else -math.inf, upper[k])
