@@ -4,12 +4,14 @@ import html
 import math
 import os
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+
+from seqmixed.notes import Note, as_note
 
 Array = npt.NDArray[Any]
 PathLike = str | os.PathLike[str]
@@ -41,22 +43,47 @@ def _text_table(table: Table) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def _paragraph(text: str) -> str:
-    return "\n".join(
-        textwrap.fill(line, 100, break_on_hyphens=False, break_long_words=False)
-        for line in text.splitlines()
-    )
+def note_blocks(notes: Iterable[str]) -> list[Block]:
+    """Notes as paragraphs of a summary: each warning on its own, then the others together."""
+    every = [as_note(note) for note in notes]
+    warnings = [note for note in every if note.severity == "warning"]
+    return [*warnings, "\n".join(note for note in every if note.severity != "warning")]
+
+
+def _is_warning(block: Block) -> bool:
+    return isinstance(block, Note) and block.severity == "warning"
+
+
+def _as_text(block: Block) -> str:
+    if not isinstance(block, str):
+        return _text_table(block)
+    wrapper = textwrap.TextWrapper(100, break_on_hyphens=False, break_long_words=False)
+    if _is_warning(block):
+        wrapper.initial_indent, wrapper.subsequent_indent = "!! ", "   "
+    return "\n".join(wrapper.fill(line) for line in block.splitlines())
+
+
+def _as_html(block: Block) -> str:
+    if not isinstance(block, str):
+        return block.astype(object).map(format_cell).to_html(index=False, border=0)
+    text = html.escape(block).replace("\n", "<br>")
+    if _is_warning(block):
+        style = "border-left: 4px solid #d55e00; padding-left: 0.6em"
+        return f'<p class="warning" style="{style}"><strong>{text}</strong></p>'
+    return f"<p>{text}</p>"
 
 
 class Summary(str):
-    """Text that also shows as paragraphs and tables in a notebook."""
+    """Text that also shows as paragraphs and tables in a notebook.
+
+    A block that is a `Note` of severity ``"warning"`` stands out in both.
+    """
 
     blocks: tuple[Block, ...]
 
     def __new__(cls, blocks: Sequence[Block]) -> "Summary":
         kept = tuple(block for block in blocks if len(block))
-        parts = (_paragraph(b) if isinstance(b, str) else _text_table(b) for b in kept)
-        summary = super().__new__(cls, "\n\n".join(parts))
+        summary = super().__new__(cls, "\n\n".join(map(_as_text, kept)))
         summary.blocks = kept
         return summary
 
@@ -67,12 +94,7 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        return "\n".join(
-            "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
-            if isinstance(block, str)
-            else block.astype(object).map(format_cell).to_html(index=False, border=0)
-            for block in self.blocks
-        )
+        return "\n".join(map(_as_html, self.blocks))
 
 
 class Result:

@@ -8,13 +8,11 @@ import numpy as np
 
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.row_history import Entry
-from seqmixed.monitor.rules import Decisions, Monitor
+from seqmixed.monitor.rules import Monitor
 from seqmixed.monitor.sequences import TestSequence
-from seqmixed.monitor.tabulate import COLUMNS
 from seqmixed.monitor.thresholds import BoundaryInputs
-from seqmixed.result import Array, Block, Result, Table, plain
-
-_TEXT: dict[str, type] = {"look": int, "contrast": object, "tested": bool, "decision": object}
+from seqmixed.notes import as_note
+from seqmixed.result import Array, Block, Result, Table, note_blocks, plain
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,11 +34,23 @@ class Look(Result):
     components
         The fit's ``llf``, ``scale``, ``cov_re`` and ``singular``.
     notes
-        What a reader should know of its data and fit, and of changes since the look before.
+        Each `Note` on its data and fit, and on changes since the look before.
     options
         The arguments it was made with.
     fingerprint, versions, made
         A SHA-256 of the rows used, the software's versions, and the time in UTC.
+    results
+        Its table, with a row per contrast.
+    entry, memory, as_recorded
+        For the trial's own use: the rows that it added, the state of the rules after it, and the
+        plain data that it was loaded from.
+
+    Examples
+    --------
+    >>> from seqmixed import Plan, Trial
+    >>> look = Trial(Plan(control="c")).look({"a - c": (1.0, 0.8)}, fraction=0.5)
+    >>> look.number, look.ended, look.table()["decision"].tolist()
+    (1, False, ['continue'])
     """
 
     number: int
@@ -63,42 +73,101 @@ class Look(Result):
     results: Table
     entry: Entry | None
     memory: dict[str, Any] = field(default_factory=dict)
+    # Not an argument, so that a changed copy does not pass for the look that was loaded.
+    as_recorded: dict[str, Any] | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", tuple(as_note(note) for note in self.notes))
 
     def table(self) -> Table:
         return self.results.copy()
 
     def _blocks(self) -> list[Block]:
-        return [self.heading(), brief(self.results), "\n".join(self.notes), self.verdict]
+        return [self.heading(), brief(self.results), *note_blocks(self.notes), self.verdict]
 
     def heading(self) -> str:
-        """The look's number, fraction and size in a line."""
-        size = f", {sum(self.subjects):,} subjects, {sum(self.rows):,} rows" * bool(sum(self.rows))
+        """The look's number, fraction and size in a line.
+
+        Returns
+        -------
+        str
+            The line with which its summary opens.
+
+        Examples
+        --------
+        >>> from seqmixed import Plan, Trial
+        >>> Trial(Plan(control="c")).look({"a - c": (1.0, 0.8)}, final=True).heading()
+        'Look 1 (final): fraction 1, alpha spent 0.05.'
+        """
+        title = f"Look {self.number} (final)" if self.final else f"Look {self.number}"
         at = self.options.get("at")
-        when = "" if at is None else f" at {at:g}" if isinstance(at, float) else f" on {at}"
-        spent = f"alpha spent {self.results['alpha_spent'].max():.4g}"
-        kind = " (final)" * self.final
-        return f"Look {self.number}{kind}{when}: fraction {self.fraction:.3g}{size}, {spent}."
+        if at is not None:
+            title += f" at {at:g}" if isinstance(at, float) else f" on {at}"
+        facts = [f"fraction {self.fraction:.3g}"]
+        if sum(self.rows):
+            facts += [f"{sum(self.subjects):,} subjects", f"{sum(self.rows):,} rows"]
+        facts.append(f"alpha spent {self.results['alpha_spent'].max():.4g}")
+        return f"{title}: {', '.join(facts)}."
 
     def to_dict(self) -> dict[str, Any]:
-        """As plain data, for the record."""
-        saved = {item.name: getattr(self, item.name) for item in fields(self)}
-        saved["results"] = self.results.to_dict("records")
-        return plain(saved | {"entry": None}) | {"entry": self.entry and self.entry.to_dict()}
+        """The look as plain data.
+
+        Returns
+        -------
+        dict
+            Each attribute by its name, as strict JSON can hold it.
+
+        Examples
+        --------
+        >>> from seqmixed import Plan, Trial
+        >>> Trial(Plan(control="c")).look({"a - c": (1.0, 0.8)}, fraction=0.5).to_dict()["arms"]
+        ['c', 'a']
+        """
+        values = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
+        values = plain(values | {"results": self.results.to_dict("records"), "entry": None})
+        return values | {"entry": None if self.entry is None else self.entry.to_dict()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Look":
-        """The inverse of `to_dict`."""
-        columns: dict[str, Array] = {
-            name: np.array([row[name] for row in saved["results"]], _TEXT.get(name, float))
-            for name in COLUMNS
-        }
-        changed: dict[str, Any] = {
-            name: tuple(saved[name]) for name in ("arms", "subjects", "rows", "notes")
-        }
-        arrays = {name: np.array(saved[name], float) for name in ("effects", "cov")}
-        entry = saved["entry"] and Entry.from_dict(saved["entry"])
-        changed |= arrays | {"results": Table(columns), "entry": entry}
-        return cls(**(saved | changed))
+        """The inverse of `to_dict`.
+
+        Parameters
+        ----------
+        saved
+            Attributes by name. One that has a default may be absent, and other keys are ignored.
+
+        Returns
+        -------
+        Look
+            A look with those attributes.
+
+        Examples
+        --------
+        >>> from seqmixed import Plan, Trial
+        >>> look = Trial(Plan(control="c")).look({"a - c": (1.0, 0.8)}, fraction=0.5)
+        >>> Look.from_dict(look.to_dict()).verdict == look.verdict
+        True
+        """
+        names = [item.name for item in fields(cls) if item.init]
+        values = {name: saved[name] for name in names if name in saved}
+        for name in ("arms", "subjects", "rows"):
+            values[name] = tuple(saved[name])
+        for name in ("effects", "cov"):
+            values[name] = np.array(saved[name], float)
+        rows = saved["results"]
+        values["results"] = Table({name: _column(name, rows) for name in rows[0]})
+        values["entry"] = Entry.from_dict(saved["entry"]) if saved["entry"] else None
+        return cls(**values)
+
+
+def _column(name: str, rows: list[dict[str, Any]]) -> Array:
+    """A column of a look's table from plain data, in which a number may be None or "inf"."""
+    values = [row[name] for row in rows]
+    if name == "look" or all(isinstance(value, bool) for value in values):
+        return np.array(values)
+    texts = {value for value in values if isinstance(value, str)}
+    is_text = name == "contrast" or not texts <= {"inf", "-inf"}
+    return np.array(values, object if is_text else float)
 
 
 def brief(results: Table) -> Table:
@@ -106,7 +175,9 @@ def brief(results: Table) -> Table:
     shown = results.drop(columns=["look", "fraction", "alpha_spent", "p_marginal", "tested"])
     shown.loc[~results["tested"], ["boundary", "p_value"]] = np.nan
     idle = [name for name in shown if shown[name].isna().all()]
-    return shown.drop(columns=idle + ["df"] * bool(np.isinf(shown["df"]).all()))
+    if np.isinf(shown["df"]).all():
+        idle.append("df")
+    return shown.drop(columns=idle)
 
 
 def remember(monitor: Monitor, known: set[Any], information: Array | None) -> dict[str, Any]:
@@ -117,28 +188,36 @@ def remember(monitor: Monitor, known: set[Any], information: Array | None) -> di
         if (sequence, points) not in known
     ]
     memory = {
-        "stage": {name: part[0] for name, part in monitor.thresholds.history[-1]._asdict().items()},
-        "standing": {name: part[0] for name, part in monitor.decisions._asdict().items()},
+        "stage": _of_one_trial(monitor.thresholds.history[-1]),
+        "standing": _of_one_trial(monitor.decisions),
         "boundaries": solved,
         "information": None if information is None else information[0],
     }
     return plain(memory)
 
 
+def _of_one_trial(parts: Any) -> dict[str, Any]:
+    """A named tuple's arrays without their leading axis of trials. Other fields are not kept."""
+    return {name: part[0] for name, part in parts._asdict().items() if np.ndim(part)}
+
+
 def resume(plan: Plan, arms: Sequence[str], looks: Sequence[Look]) -> Monitor:
-    """The rules as they stood after these looks, with every boundary as it was used."""
+    """The rules as they stood after these looks, with every boundary as it was used.
+
+    A field that an older look lacks keeps its default, or the value with which a trial starts.
+    """
     monitor = Monitor(plan, plan.family(arms), 1, exact=True)
     for look in looks:
         inputs = {name: np.array([part], float) for name, part in look.memory["stage"].items()}
         monitor.thresholds.history.append(BoundaryInputs(**inputs))
         for item in look.memory["boundaries"]:
-            sequence = TestSequence(**item["track"])
-            sequence = sequence._replace(
-                members=tuple(map(tuple, sequence.members)), given=tuple(sequence.given)
-            )
+            sequence = TestSequence(**{name: _frozen(part) for name, part in item["track"].items()})
             monitor.thresholds.solved[sequence, None] = np.array([item["boundary"]], float)
-        decisions = look.memory["standing"]
-        monitor.decisions = Decisions(
-            **{name: np.array([part]) for name, part in decisions.items()}
-        )
+        decisions = {name: np.array([part]) for name, part in look.memory["standing"].items()}
+        monitor.decisions = monitor.decisions._replace(**decisions)
     return monitor
+
+
+def _frozen(value: Any) -> Any:
+    """Nested lists as nested tuples, which can be part of a key."""
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -2,71 +2,191 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from seqmixed import __version__
 from seqmixed.errors import SeqmixedError
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.next_look import remake
 from seqmixed.monitor.plan import Plan
-from seqmixed.result import Block, Result, Table
+from seqmixed.monitor.record import version1
+from seqmixed.monitor.record.corrections import corrections_since, is_earlier, release_of
+from seqmixed.monitor.record.look_format import encode_look
+from seqmixed.monitor.row_history import fingerprint
+from seqmixed.notes import Note, as_note, remark
+from seqmixed.result import Array, Block, Result, Table, note_blocks
 
 _TOLERANCE = 1e-5  # other versions of the numerical libraries differ by less
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Verification(Result):
-    """What `Trial.verify` returns. ``verified`` is true if every look is reproduced.
+    """What `Trial.verify` returns.
 
-    The table tells, by look, whether the export is the recorded one (``same_data``), whether the
-    decisions agree, and the largest relative difference in any number.
+    Attributes
+    ----------
+    results
+        By look: whether the export is the recorded one (``same_data``), whether the decisions and
+        the verdict agree, and the largest relative ``difference`` in any number. A look that is
+        refused today has no difference.
+    verified
+        Whether every look is reproduced. A look that a later release corrected is not.
+    notes
+        Why each look that fails does so, and any warning about the recorded plan.
     """
 
     results: Table
     verified: bool
+    notes: tuple[Note, ...] = ()
 
     def table(self) -> Table:
         return self.results.copy()
 
     def _blocks(self) -> list[Block]:
-        if self.verified:
-            return [self.results, "Verified: every look follows from its export as recorded."]
-        first = self.results["look"][~self.results["verified"]].iloc[0]
-        return [self.results, f"Not verified: look {first} does not follow from this export."]
+        closing = "Verified: every look follows from its export as recorded."
+        if not self.verified:
+            first = self.results["look"][~self.results["verified"]].iloc[0]
+            closing = f"Not verified: look {first} does not follow from this export."
+        return [self.results, closing, *note_blocks(self.notes)]
+
+
+class _Check(NamedTuple):
+    """How a remade look compares with the recorded one."""
+
+    same_data: bool
+    same_decisions: bool
+    difference: float
+    same_verdict: bool
+
+    @property
+    def same_results(self) -> bool:
+        return self.same_decisions and self.difference < _TOLERANCE
+
+    @property
+    def verified(self) -> bool:
+        return self.same_data and self.same_results and self.same_verdict
 
 
 def verify(
     plan: Plan, looks: Sequence[Look], overruns: Sequence[Look], exports: Sequence[Any]
 ) -> Verification:
     """Make each look again, after the remade looks before it, with its recorded options."""
-    recorded = [*looks, *overruns]
-    if (
-        isinstance(exports, pd.DataFrame)
-        or not looks
-        or len(exports) not in (len(looks), len(recorded))
-    ):
+    _check_exports(looks, overruns, exports)
+    remade: list[Look] = []
+    rows: list[dict[str, Any]] = []
+    notes: list[Note] = []
+    for position, (kept, data) in enumerate(zip([*looks, *overruns], exports, strict=False)):
+        before = min(position, len(looks) - 1)  # an overrun takes the place of the last look
+        name = str(position + 1) if position < len(looks) else "overrun"
+        subject = f"Look {name}" if position < len(looks) else "The overrun"
+        try:
+            new = remake(plan, remade[:before], data, kept)
+            check = _compare(plan, kept, new)
+        except SeqmixedError as error:
+            new = kept  # the later looks can still be checked
+            check = _Check(_has_recorded_rows(plan, kept, data), False, np.nan, False)
+            notes.append(remark("look-refused", f"{subject} cannot be made again today. {error}"))
+        remade.append(new)
+        notes += [note for note in map(as_note, new.notes) if note.kind == "plan-fault"]
+        if not check.verified:
+            same_so_far = all(row["same_data"] for row in rows[:before])
+            notes.append(_reason(plan, [*looks[:before], kept], subject, check, same_so_far))
+        rows.append({"look": name, **check._asdict(), "verified": check.verified})
+    columns = ["look", "same_data", "same_decisions", "difference", "verified", "same_verdict"]
+    table = Table(rows, columns=columns)
+    return Verification(table, bool(table["verified"].all()), tuple(dict.fromkeys(notes)))
+
+
+def _check_exports(looks: Sequence[Look], overruns: Sequence[Look], exports: Any) -> None:
+    counts = (len(looks), len(looks) + len(overruns))
+    if isinstance(exports, pd.DataFrame) or not looks or len(exports) not in counts:
         raise SeqmixedError(
             f"The trial has {len(looks)} looks and {len(overruns)} overruns. Give a list with the "
             "export of each, in order."
         )
-    remade: list[Look] = []
-    rows: list[tuple[Any, ...]] = []
-    for kept, data in zip(recorded, exports, strict=False):
-        earlier = remade[: kept.number - 1]
-        new = remake(plan, earlier, data, kept)
-        remade.append(new)
-        old_numbers, new_numbers = (
-            look.results.select_dtypes("float").to_numpy() for look in (kept, new)
-        )
-        with np.errstate(invalid="ignore"):
-            gaps = np.abs(new_numbers - old_numbers) / np.maximum(np.abs(old_numbers), 1e-3)
-        equal = (new_numbers == old_numbers) | (np.isnan(new_numbers) & np.isnan(old_numbers))
-        gap = float(np.where(equal, 0, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)).max())
-        same_data = new.fingerprint == kept.fingerprint
-        agree = list(new.results["decision"]) == list(kept.results["decision"])
-        name = str(kept.number) if len(rows) < len(looks) else "overrun"
-        rows.append((name, same_data, agree, gap, same_data and agree and gap < _TOLERANCE))
-    table = Table(rows, columns=["look", "same_data", "same_decisions", "difference", "verified"])
-    return Verification(table, bool(table["verified"].all()))
+
+
+def _has_recorded_rows(plan: Plan, kept: Look, data: Any) -> bool:
+    """Whether a refused export is known to be the look's own."""
+    if plan.model is None:
+        return False
+    try:
+        return fingerprint(plan.model.read(data, kept.arms).frame) == kept.fingerprint
+    except SeqmixedError:
+        return False
+
+
+def _compare(plan: Plan, kept: Look, new: Look) -> _Check:
+    verdicts = [new.verdict]
+    if release_of(kept) == "0.1.0":
+        omnibus = plan.contrasts == "omnibus"
+        verdicts.append(version1.verdict(encode_look(new), omnibus, bool(plan.margin)))
+    return _Check(
+        same_data=new.fingerprint == kept.fingerprint,
+        same_decisions=_decided(kept, kept) == _decided(new, kept),
+        difference=_largest_difference(_numbers(kept, kept), _numbers(new, kept)),
+        same_verdict=kept.verdict in verdicts,
+    )
+
+
+def _decided(look: Look, kept: Look) -> list[Any]:
+    """All that the look decided, as far as the recorded look ``kept`` has a place for it."""
+    table = look.results[["look", "contrast", "tested", "decision"]].to_numpy().tolist()
+    standing = [look.memory["standing"].get(name) for name in kept.memory["standing"]]
+    return [look.number, look.final, look.ended, look.arms, table, standing]
+
+
+def _numbers(look: Look, kept: Look) -> Array:
+    """The look's figures in one row, with those columns of its table that ``kept`` has."""
+    table = look.results.reindex(columns=kept.results.select_dtypes("float").columns)
+    counts = [look.fraction, look.dropped, *look.subjects, *look.rows]
+    level = look.memory["stage"]["level"]  # what later looks take to have been spent
+    parts = (table, counts, look.effects, np.diagonal(look.cov), level)
+    return np.concatenate([np.asarray(part, float).ravel() for part in parts])
+
+
+def _largest_difference(old: Array, new: Array) -> float:
+    """Relative to the old value, or to 0.001 if that is smaller."""
+    if old.shape != new.shape:
+        return np.inf
+    equal = (new == old) | (np.isnan(new) & np.isnan(old))
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(new - old) / np.maximum(np.abs(old), 1e-3)
+    return float(np.where(equal, 0, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)).max())
+
+
+def _reason(
+    plan: Plan, looks: Sequence[Look], subject: str, check: _Check, same_so_far: bool
+) -> Note:
+    """Why the last of these recorded looks is not verified."""
+    older = [release for release in map(release_of, looks) if is_earlier(release, __version__)]
+    if not check.same_data:
+        text = f"{subject} could not be matched with the rows of this export."
+        if is_earlier(release_of(looks[-1]), "0.2.0"):
+            text += (
+                " If it is the right export, the cause may be a correction in seqmixed 0.2.0, "
+                "which reads some missing values and subject ids differently."
+            )
+        return remark("other-data", text)
+    if not same_so_far:
+        return remark("other-data", f"{subject} has its own export, but rests on an earlier one.")
+    if check.same_results:
+        text = f"{subject} is reproduced, but its stored verdict is not what it decided."
+        return remark("verdict-differs", text)
+    text = f"{subject} has the recorded data, but not the recorded results."
+    if not older:
+        return remark("results-differ", f"{text} Check whether the record was edited.")
+    text += f" It rests on the work of seqmixed {older[0]}"
+    known = [f"in {c.release}, {c.description}" for c in corrections_since(plan, looks)]
+    if known:
+        text += f", and a later correction changes such a look: {'; '.join(known)}."
+    else:
+        text += ". A later correction may be why, although no listed one applies."
+    text += (
+        f" To rule out an edit, verify with seqmixed {older[0]} or compare the checksum with "
+        "the minutes."
+    )
+    return remark("corrected" if known else "results-differ", text)

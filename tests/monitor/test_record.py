@@ -104,7 +104,7 @@ def test_the_first_format_still_opens_verifies_and_goes_on(tmp_path):
     ("damage", "message"),
     [
         (lambda text: text[: len(text) // 2], "truncated"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer seqmixed"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer seqmixed"),
         (lambda text: text.replace('"continue"', '"reject"', 1), "edited or damaged.*from look 1"),
         (lambda text: text.replace('"alpha": 0.05', '"alpha": 0.1'), "from the plan on"),
         (lambda text: text.replace('"looks"', '"lokos"'), "edited or damaged"),

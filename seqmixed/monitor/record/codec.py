@@ -1,13 +1,17 @@
-"""Between a trial's plan and looks and the plain data of its record."""
+"""Between a trial's plan and looks and the plain data of its record.
 
-import json
+Whatever was read from a record is written back as it was read, so no later change to a class can
+alter a checksum that a committee has minuted.
+"""
+
 from typing import Any, NamedTuple
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.faults import tolerating
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.record import storage
+from seqmixed.monitor.record.look_format import decode_look, encode_look
+from seqmixed.monitor.record.plan_format import decode_plan, encode_plan, is_recorded_plan
 from seqmixed.result import PathLike
 
 
@@ -22,9 +26,9 @@ class Contents(NamedTuple):
 
 def _encode(contents: Contents) -> dict[str, Any]:
     return {
-        "plan": contents.saved_plan or contents.plan.to_dict(),
-        "looks": [look.to_dict() for look in contents.looks],
-        "overruns": [look.to_dict() for look in contents.overruns],
+        "plan": contents.saved_plan or encode_plan(contents.plan),
+        "looks": [encode_look(look) for look in contents.looks],
+        "overruns": [encode_look(look) for look in contents.overruns],
     }
 
 
@@ -34,26 +38,30 @@ def checksums(contents: Contents) -> list[str]:
 
 
 def save(path: PathLike, contents: Contents) -> None:
-    """Write the record."""
-    storage.write_record(path, _encode(contents))
+    """Write the record, unless the file holds something that ``contents`` lacks."""
+    storage.write_record(
+        path, _encode(contents), same_plan=lambda saved: is_recorded_plan(contents.plan, saved)
+    )
 
 
 def load(path: PathLike, plan: Plan | None) -> Contents:
-    """Read a record. ``plan``, if given, must be the recorded one."""
+    """Read a record. ``plan``, if given, must mean the same as the recorded one."""
     content = storage.read_record(path)
-    # As text, since the order of the contrasts matters.
-    if plan is not None and json.dumps(plan.to_dict()) != json.dumps(content["plan"]):
+    if plan is None:
+        try:
+            plan = decode_plan(content["plan"])
+        except SeqmixedError as error:
+            raise SeqmixedError(
+                f"The plan in {path} is refused. {error} If the plan is your own, build it in "
+                "Python and use Trial.load(path, plan=plan)."
+            ) from None
+    elif not isinstance(plan, Plan):
+        raise SeqmixedError(f"plan must be a seqmixed.Plan, not {type(plan).__name__}.")
+    elif not is_recorded_plan(plan, content["plan"]):
         raise SeqmixedError(f"This plan differs from the one recorded in {path}.")
     try:
-        with tolerating():
-            plan = plan or Plan.from_dict(content["plan"])
-    except SeqmixedError as error:
-        raise SeqmixedError(
-            f"The plan in {path} is refused. {error} If the plan is your own, build it in "
-            "Python and use Trial.load(path, plan=plan)."
-        ) from None
-    try:
-        looks, overruns = (tuple(map(Look.from_dict, content[k])) for k in ("looks", "overruns"))
-    except (KeyError, TypeError, ValueError):
+        looks = tuple(decode_look(saved) for saved in content["looks"])
+        overruns = tuple(decode_look(saved) for saved in content["overruns"])
+    except (AttributeError, LookupError, TypeError, ValueError):
         raise SeqmixedError(f"{path} has been edited: its looks are incomplete.") from None
     return Contents(plan, looks, overruns, content["plan"])
