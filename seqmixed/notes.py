@@ -1,6 +1,6 @@
 """Notes: what a reader should know about the data, a fit or a design."""
 
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeGuard
 
 Severity: TypeAlias = Literal["info", "warning"]
 
@@ -55,6 +55,11 @@ def warning(kind: str, text: str, *, masked: str | bool = False) -> Note:
 def as_note(text: str) -> Note:
     """A note as it is, and any other text as a note of no particular kind."""
     return text if isinstance(text, Note) else Note(str(text))
+
+
+def is_warning(part: object) -> TypeGuard[Note]:
+    """Whether this is a note that needs attention."""
+    return isinstance(part, Note) and part.severity == "warning"
 
 
 def _masked_text(text: str, masked: str | bool) -> str | None:

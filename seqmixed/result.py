@@ -4,14 +4,14 @@ import html
 import math
 import os
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-from seqmixed.notes import Note, as_note
+from seqmixed.notes import is_warning
 
 Array = npt.NDArray[Any]
 PathLike = str | os.PathLike[str]
@@ -43,22 +43,16 @@ def _text_table(table: Table) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def note_blocks(notes: Iterable[str]) -> list[Block]:
+def note_blocks(notes: Sequence[str]) -> list[Block]:
     """Notes as paragraphs of a summary: each warning on its own, then the others together."""
-    every = [as_note(note) for note in notes]
-    warnings = [note for note in every if note.severity == "warning"]
-    return [*warnings, "\n".join(note for note in every if note.severity != "warning")]
-
-
-def _is_warning(block: Block) -> bool:
-    return isinstance(block, Note) and block.severity == "warning"
+    return [*filter(is_warning, notes), "\n".join(note for note in notes if not is_warning(note))]
 
 
 def _as_text(block: Block) -> str:
     if not isinstance(block, str):
         return _text_table(block)
     wrapper = textwrap.TextWrapper(100, break_on_hyphens=False, break_long_words=False)
-    if _is_warning(block):
+    if is_warning(block):
         wrapper.initial_indent, wrapper.subsequent_indent = "!! ", "   "
     return "\n".join(wrapper.fill(line) for line in block.splitlines())
 
@@ -67,7 +61,7 @@ def _as_html(block: Block) -> str:
     if not isinstance(block, str):
         return block.astype(object).map(format_cell).to_html(index=False, border=0)
     text = html.escape(block).replace("\n", "<br>")
-    if _is_warning(block):
+    if is_warning(block):
         style = "border-left: 4px solid #d55e00; padding-left: 0.6em"
         return f'<p class="warning" style="{style}"><strong>{text}</strong></p>'
     return f"<p>{text}</p>"
@@ -101,7 +95,19 @@ class Result:
     """Base of all results. Subclasses are declared ``@dataclass(frozen=True, repr=False)``."""
 
     def table(self) -> Table:
-        """The unrounded numbers, as a labelled data frame."""
+        """The unrounded numbers, as a labelled data frame.
+
+        Returns
+        -------
+        DataFrame
+            A copy, which you may change.
+
+        Examples
+        --------
+        >>> from seqmixed import boundaries
+        >>> boundaries([0.5, 1]).table()["upper"].round(3).tolist()
+        [2.963, 1.969]
+        """
         raise NotImplementedError
 
     def _blocks(self) -> list[Block]:
@@ -109,13 +115,44 @@ class Result:
         raise NotImplementedError
 
     def summary(self) -> Summary:
-        """What was done and what came of it, in words and rounded tables."""
+        """What was done and what came of it, in words and rounded tables.
+
+        Returns
+        -------
+        str
+            The text that the result prints as. A notebook shows it as paragraphs and tables.
+
+        Examples
+        --------
+        >>> from seqmixed import boundaries
+        >>> boundaries([0.5, 1]).summary()[:35]
+        'One-sided boundaries for 1 contrast'
+        """
         return Summary(self._blocks())
 
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Any:
-        """Draw the result on matplotlib axes (new ones by default) and return them.
+        """Draw the result with matplotlib.
 
-        ``kind`` chooses among the plots of a result that has several.
+        Parameters
+        ----------
+        kind
+            Which plot, for a result that has several; the manual lists them under "Plots and
+            reports". By default the first.
+        ax
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on. Save the plot through their ``figure``.
+
+        Examples
+        --------
+        >>> from seqmixed import boundaries
+        >>> from matplotlib.figure import Figure
+        >>> ax = Figure().subplots()
+        >>> boundaries([0.5, 1]).plot("spending", ax=ax) is ax
+        True
         """
         from seqmixed.report.plots import plot
 

@@ -89,14 +89,21 @@ def boundaries(
     alpha, sides
         The family-wise level, over both sides if ``sides`` is 2.
     spending
-        A name (``"obf"`` by default), cumulative levels, or a function of the fraction.
+        How alpha is spent: ``"obf"`` (the default; O'Brien-Fleming type, on each side),
+        ``"obf-total"`` (the same, of both sides together), ``"pocock"``, ``"power(s)"`` (``alpha *
+        t ** s``), ``"hsd(g)"`` (Hwang, Shih and DeCani), ``"remaining(s)"`` (a share of what is
+        left), a list of cumulative levels, or a function of the fraction.
     correlation
         Between the contrasts at one look. Leave it out for one contrast.
     covariance
         In its place, of all statistics at all looks, ordered by look and then by contrast.
         ``fractions`` then only sets the spending.
     shape
-        A classical shape, in place of ``spending``.
+        A classical shape, in place of ``spending``: ``"pocock"`` (constant), ``"obf"`` (falling
+        with the root of the fraction), ``"wang-tsiatis(d)"`` (between them), or ``"peto"`` (a high
+        bar until the end). For one contrast also ``"optimal(power)"`` (the least expected size),
+        ``"whitehead"`` (straight lines), ``"consecutive(r)"`` (r significant looks in a row) and
+        ``"scprt(discordance)"``.
     calibrate
         Move the shapes ``"scprt"`` and ``"whitehead"``, which exceed alpha, to level alpha.
     futility
@@ -107,6 +114,12 @@ def boundaries(
         Split alpha equally among the contrasts and ignore their correlation.
     final
         Let the last look spend all that is left, although its fraction is below 1.
+
+    Returns
+    -------
+    Boundaries
+        The ``upper`` and ``lower`` critical values, ``nominal`` levels and ``alpha_spent``, by
+        look.
 
     Examples
     --------
@@ -142,12 +155,9 @@ def boundaries(
         lower = -upper if sides == 2 and not rank else lower
     elif t[-1] >= 1 or final:
         lower[-1] = upper[-1]
-    test = (
-        f"Chi-square boundaries on {count(rank, 'degree')} of freedom"
-        if rank
-        else (f"{'One' if sides == 1 else 'Two'}-sided boundaries for {count(tests, 'contrast')}")
-    )
-    words = f"{test} at alpha {alpha:g}, by {method}{', with Bonferroni' * bonferroni}"
+    words = f"{_test_in_words(rank, sides, tests)} at alpha {alpha:g}, by {method}"
+    if bonferroni:
+        words += ", with Bonferroni"
     words += f"; {rule}." if rule else "."
     if levels[-1] * split > alpha * (1 + 1e-6):
         words += f" The true level is {levels[-1] * split:.4g}; calibrate=True brings it to alpha."
@@ -155,6 +165,12 @@ def boundaries(
     nominal = normal.sides * ndtr(-upper)
     lower, levels = np.minimum(lower, native), levels * split
     return Boundaries(t, native, lower, nominal, levels, drift, normal.sides, rank or None, words)
+
+
+def _test_in_words(rank: int, sides: int, tests: int) -> str:
+    if rank:
+        return f"Chi-square boundaries on {count(rank, 'degree')} of freedom"
+    return f"{'One' if sides == 1 else 'Two'}-sided boundaries for {count(tests, 'contrast')}"
 
 
 def check_level(alpha: Any, sides: Any) -> tuple[float, int]:
@@ -224,10 +240,10 @@ def _joint_normal(
     rank: int,
     bonferroni: bool,
 ) -> tuple[JointNormal, int]:
-    """The law to integrate, and the number of contrasts."""
+    """The distribution to integrate, and the number of contrasts."""
     if sum(map(bool, (correlation is not None, covariance is not None, rank))) > 1:
         raise SeqmixedError("Give at most one of correlation, covariance and omnibus.")
-    joint = correlation_of(np.minimum.outer(t, t))
+    joint = correlation_of(np.minimum.outer(t, t))  # independent increments: sqrt(t_j / t_k)
     if covariance is None:
         between = np.ones((1, 1)) if correlation is None else _matrix("correlation", correlation)
         tests = len(between)
@@ -242,7 +258,7 @@ def _joint_normal(
     if tests > limits.CONTRASTS:
         raise SeqmixedError(f"There are {tests} contrasts; the limit is {limits.CONTRASTS}.")
     if not bonferroni:
-        joint = np.kron(joint, between)
+        joint = np.kron(joint, between)  # ordered by look, then by contrast
     look_of = np.repeat(np.arange(len(t)), len(joint) // len(t))
     return JointNormal(joint[None], look_of, sides, rank=rank), tests
 
@@ -300,9 +316,14 @@ def _from_levels(
                 "spend its level. Lower them."
             )
         if rule is not None and rule.conditional_power is not None and k < len(t) - 1:
-            kept = (normal.look_of <= k) | (normal.look_of == len(t) - 1)
-            look_of = np.minimum(normal.look_of[kept], k + 1)
-            direct = JointNormal(normal.correlation[:, kept][:, :, kept], look_of, normal.sides)
+            direct = _straight_to_the_end(normal, k)
             last = direct.solve(upper[:, : k + 1], levels[-1:], binding, levels[k : k + 1])
             lower[k] = power_bound(rule.conditional_power, t[k], last[0], None)
     return upper[0], drift
+
+
+def _straight_to_the_end(normal: JointNormal, look: int) -> JointNormal:
+    """The statistics up to ``look`` and at the last look, as conditional power sees the trial."""
+    kept = (normal.look_of <= look) | (normal.look_of == normal.look_of[-1])
+    look_of = np.minimum(normal.look_of[kept], look + 1)
+    return JointNormal(normal.correlation[:, kept][:, :, kept], look_of, normal.sides)

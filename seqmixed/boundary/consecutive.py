@@ -13,18 +13,22 @@ def consecutive_exits(t: Array, upper: Array, run: int, sides: int) -> Array:
     """The probability that a first run of ``run`` significant looks ends at each look."""
     steps = np.maximum(np.diff(t, prepend=0), 1e-4 * t)
     t, sd = np.cumsum(steps), np.sqrt(steps)
-    nodes = np.zeros(1)
-    mass = np.eye(run, 1)  # by the length of the run so far
+    # The density of the score over paths without a completed run: run length so far by nodes.
+    nodes, mass = np.zeros(1), np.eye(run, 1)
     exits = np.zeros(len(t))
     for k, limit in enumerate(np.minimum(upper, _EDGE)):
-        edges = np.sqrt(t[k]) * np.array([-_EDGE, -limit if sides == 2 else -_EDGE, limit, _EDGE])
+        # A grid in three parts, so that no panel straddles a critical value.
+        lower = -limit if sides == 2 else -_EDGE
+        edges = np.sqrt(t[k]) * np.array([-_EDGE, lower, limit, _EDGE])
         parts = [grid(edges[i], edges[i + 1], sd[k : k + 2].min()) for i in range(3)]
         to, weights = map(np.concatenate, zip(*parts, strict=True))
-        moved = np.hstack([mass @ normal_kernel(p, nodes, sd[k]).T for p in np.array_split(to, 8)])
-        moved *= weights
+        pieces = np.array_split(to, 8)  # to keep each kernel small
+        moved = weights * np.hstack([mass @ normal_kernel(p, nodes, sd[k]).T for p in pieces])
         significant = (to < edges[1]) | (to > edges[2])
         exits[k] = moved[-1] @ significant
-        nodes, mass = to, np.vstack([moved.sum(axis=0) * ~significant, moved[:-1] * significant])
+        restarted = moved.sum(axis=0) * ~significant
+        lengthened = moved[:-1] * significant
+        nodes, mass = to, np.vstack([restarted, lengthened])
     return exits
 
 

@@ -23,11 +23,13 @@ class Futility:
     Parameters
     ----------
     bounds
-        A z value for each interim look, in the direction of benefit. A contrast at or below it
-        is futile. Looks past the end of the list have no bound.
+        A z value for each interim look, in the direction of benefit. A contrast at or below it is
+        futile. A look whose bound is ``-inf``, or that lies past the end of the list, has none.
     beta
-        The type II error to spend, by ``spending``, under the effect at which the planned
-        fractions give power ``1 - beta``.
+        The type II error to spend, under the effect at which the planned fractions give power ``1 -
+        beta``. A look that spends none has no bound.
+    spending
+        How beta is spent: a name as in `boundaries`, or cumulative levels.
     conditional_power
         A contrast is futile when its conditional power is at or below this.
     effect
@@ -83,7 +85,23 @@ class Futility:
         return f"{kind} futility at conditional power {self.conditional_power:g} under {effect}"
 
     def bound(self, look: int) -> float:
-        """The fixed bound at a look counted from 0."""
+        """The fixed bound at a look.
+
+        Parameters
+        ----------
+        look
+            The look, counted from 0.
+
+        Returns
+        -------
+        float
+            The z value, or minus infinity if the look has no fixed bound.
+
+        Examples
+        --------
+        >>> Futility(bounds=[0.5]).bound(0), Futility(bounds=[0.5]).bound(1)
+        (0.5, -inf)
+        """
         return self.bounds[look] if self.bounds and look < len(self.bounds) else -math.inf
 
 
@@ -107,15 +125,15 @@ def _check_bounds(bounds: Any) -> tuple[float, ...]:
 
 def as_futility(futility: Any) -> Futility | None:
     """Accept a `Futility`, or a plain list as its fixed bounds."""
-    return (
-        futility
-        if futility is None or isinstance(futility, Futility)
-        else Futility(bounds=futility)
-    )
+    if futility is None or isinstance(futility, Futility):
+        return futility
+    return Futility(bounds=futility)
 
 
 def final_mean(z: Array, fraction: Array, drift: Array | None) -> Array:
     """The conditional mean of the last look's statistic; ``drift`` is its unconditional mean."""
+    # z * sqrt(t) is a Brownian motion with that drift. The rest of its path, of length 1 - t,
+    # adds the mean drift * (1 - t) and the variance 1 - t. The observed drift is z / sqrt(t).
     root = np.sqrt(fraction)
     return z / root if drift is None else z * root + drift * (1 - fraction)
 
@@ -135,10 +153,27 @@ def conditional_power(
     effect: float | None = None,
     information: float | None = None,
 ) -> float:
-    """The probability of ending above ``boundary``, given ``z`` at an information ``fraction``.
+    """The probability of ending above a final boundary, given the statistic so far.
 
-    Looks in between are ignored. The true effect is the observed one, unless ``effect`` is
-    given with the last look's ``information`` (1 / variance of its estimate).
+    Looks in between are ignored.
+
+    Parameters
+    ----------
+    z
+        The statistic so far, signed so that benefit is positive.
+    fraction
+        The share of the final information that it rests on.
+    boundary
+        The last look's critical value, on the z scale and in the same direction.
+    effect
+        The true effect to assume, in the same direction; by default the observed one.
+    information
+        With ``effect``: the last look's information, 1 / variance of its estimate.
+
+    Returns
+    -------
+    float
+        The conditional power.
 
     Examples
     --------

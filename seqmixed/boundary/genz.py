@@ -6,6 +6,7 @@ estimate a conditional probability: tiny levels keep their relative accuracy. Ev
 leading axis of trials.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -32,7 +33,8 @@ def _sobol(dimensions: int, points: int) -> Array:
 
 def sobol(dimensions: int, points: int) -> Array:
     """One fixed, digitally shifted Sobol set, with a row for each dimension."""
-    return _sobol(-(-dimensions // 32) * 32, points)[:dimensions]
+    rounded_up = 32 * math.ceil(dimensions / 32)  # so that nearby sizes share a cached set
+    return _sobol(rounded_up, points)[:dimensions]
 
 
 def semidefinite_factor(correlation: Array) -> Array:
@@ -114,6 +116,8 @@ class Scales:
         df = self.df[trials, None]
         limits = np.clip(t_of_z(limits, df), -1e100, 1e100)
         first = limits[1, :, :1]
+        # A far tail of t comes mostly from small denominators. So they are drawn from a narrower
+        # chi-square, and weighted back (importance sampling). Both are trials by points.
         tilt = np.maximum(first, 0) ** 2
         scale = np.sqrt(self._chi_square[points][trials] / (df + tilt))
         return limits, scale, np.exp(special.log_ndtr(-first * scale) + tilt * scale**2 / 2)
@@ -142,13 +146,21 @@ def _quantile(level: Array) -> Array:
 def _inside(
     factor: Array, anchors: Array, limits: Array, points: int, scale: Array | None, rough: bool
 ) -> Array:
-    """At each point, the probability that the others stay inside, given that the first crosses."""
+    """At each point, the probability that the others stay inside, given that the first crosses.
+
+    The variables are ``factor`` times independent normals. Each of those is drawn in turn within
+    the interval that the earlier ones leave it, and the result is the product of the intervals'
+    probabilities (Genz 1992).
+
+    ``factor`` is trials by variables by variables, and ``limits`` (low, high) by trials by
+    variables. ``scale``, the denominator of t statistics, is trials by points, as is the result.
+    """
     cdf, quantile = (_rough_cdf, _rough_quantile) if rough else (special.ndtr, _quantile)
     kind = np.float32 if rough else np.float64
     free = np.flatnonzero(anchors == np.arange(len(anchors)))
     uniform = sobol(len(free) + 1, points)[0 if scale is None else 1 :]
     tail = special.ndtr(-np.minimum(limits[1, :, :1] * (1 if scale is None else scale), FARTHEST))
-    values = np.empty((len(factor), len(free), points), kind)
+    values = np.empty((len(factor), len(free), points), kind)  # trials by free variables by points
     values[:, 0] = -special.ndtri(np.maximum(uniform[0] * tail, 1e-320))
     # Each variable's limits, as limits on the free variable that it is anchored to.
     slope = factor[:, np.arange(len(anchors)), anchors]
@@ -160,12 +172,14 @@ def _inside(
     for column, variable in enumerate(free):
         alone = len(free) == len(anchors)
         rows = slice(variable, variable + 1) if alone else np.flatnonzero(anchors == variable)
+        # (low, high) by trials by the variables anchored here by points.
         ends = limits[:, :, rows] if spread is None else limits[:, :, rows] * spread
         if column == 0:  # the first variable's twins
             inside *= ((ends[0] < values[:, :1]) & (values[:, :1] < ends[1]))[:, 1:].all(axis=1)
             continue
         ends = ends - factor[:, rows, :column] @ values[:, :column]
-        start, end = cdf(ends[:, :, 0] if alone else np.stack([ends[0].max(1), ends[1].min(1)]))
+        tightest = ends[:, :, 0] if alone else np.stack([ends[0].max(1), ends[1].min(1)])
+        start, end = cdf(tightest)
         width = np.maximum(end - start, 0)
         inside *= width
         if column + 1 < len(free):

@@ -1,4 +1,4 @@
-"""The joint law of the statistics over the looks: exit probabilities and the next boundary."""
+"""The statistics' joint distribution over the looks: exit probabilities and the next boundary."""
 
 from functools import cached_property
 
@@ -69,6 +69,7 @@ class JointNormal:
         single = np.array_equal(self.look_of, np.arange(len(self.look_of)))
         if len(self.correlation) > 1 or not single or self._scales is not None or self.points:
             return None
+        # With independent increments, looks j < k have the correlation sqrt(I_j / I_k).
         steps = np.minimum(np.diagonal(self.correlation[0], 1), 1)
         if np.any(steps <= 1e-6):
             return None
@@ -122,12 +123,11 @@ class JointNormal:
         if guess is not None:
             start = np.where(np.isfinite(guess[trials]), np.clip(guess[trials], low, high), start)
         search = _Search(start, low - (0.02 if lower is None else 8), high + 0.02)
-        history = (
-            [(self.points, 1 / self.points)]
-            if self.points
-            else [(_ROUGH_POINTS, 1e-3), (None, 1e-4)]
-        )
-        for points, tolerance in history:
+        # Each pass has its points and tolerance: a rough one first, unless that is all we want.
+        passes: list[tuple[int | None, float]] = [(_ROUGH_POINTS, 1e-3), (None, 1e-4)]
+        if self.points:
+            passes = [(self.points, 1 / self.points)]
+        for points, tolerance in passes:
             search.restart()
             while len(rows := search.open):
                 chosen = trials[rows]
@@ -173,7 +173,9 @@ class JointNormal:
         look = upper.shape[1] - 1
         look_of = self.look_of[self.look_of <= look]
         floor = self._floor(upper, None if lower is None else lower[trials, :look])
-        low, high = floor[:, look_of], upper[:, look_of]
+        low, high = floor[:, look_of], upper[:, look_of]  # trials by variables
+        # Only upward crossings are integrated. Under the null the downward ones are as likely;
+        # under another mean they are the upward crossings of the mirrored statistics.
         if mean is None:
             versions = [(self.sides, low, high)]
         else:

@@ -14,11 +14,21 @@ from seqmixed.result import Array
 
 
 def scprt_coefficient(fractions: Sequence[float], discordance: float = 0.02) -> float:
-    """The SCPRT's boundary coefficient ``a``, for looks at these information fractions.
+    """The SCPRT's boundary coefficient ``a`` (Wang, Yuan and Tan 2016).
 
-    ``discordance`` is the largest conditional probability that an early decision differs from
-    the one the last look would make: the probability that a Brownian bridge, seen at the interim
-    looks, first leaves ``+/- sqrt(2 a t (1 - t))`` upwards. It does not depend on alpha.
+    Parameters
+    ----------
+    fractions
+        The information fractions of the looks.
+    discordance
+        The largest conditional probability that an early decision differs from the one the last
+        look would make: the probability that a Brownian bridge, seen at the interim looks, first
+        leaves ``+/- sqrt(2 a t (1 - t))`` upwards.
+
+    Returns
+    -------
+    float
+        The coefficient. It does not depend on alpha.
 
     Examples
     --------

@@ -104,6 +104,7 @@ def shape_boundaries(
         if calibrate:
             return with_level(lines)
         return lines(_continuous_intercept(shape.parameter, alpha / normal.sides))
+    # Wang and Tsiatis's family, which has Pocock at 0.5, and O'Brien and Fleming at 0.
     profile = t ** (shape.parameter - 0.5)
     if normal.rank:
         return with_level(lambda c: z_of_f((c * profile) ** 2 / normal.rank, normal.rank, np.inf))
@@ -126,6 +127,7 @@ def _optimal(t: Array, alpha: float, sides: int, power: float) -> Array:
         lower = -upper if sides == 2 else -np.inf
         return exit_probabilities(t, lower, upper, drift * np.sqrt(t))
 
+    # The unknowns x are each look's boundary, then the drift. Size is proportional to drift^2.
     def expected_size(x: Array) -> float:
         stops = np.add(*exits(x[:-1], x[-1]))
         return x[-1] ** 2 * (1 - stops @ (1 - t))

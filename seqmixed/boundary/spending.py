@@ -97,7 +97,7 @@ class Spending:
     def _curve(self, t: Array) -> Array:
         if self.function is not None:
             return np.vectorize(self.function, otypes=[float])(t)
-        if self.family in ("obf", "obf-total"):
+        if self.family in ("obf", "obf-total"):  # Cerutti (1998), equation 1.4.7
             tails = 2 * (self.sides if self.family == "obf" else 1)
             return tails * ndtr(ndtri(self.total / tails) / np.sqrt(t))
         if self.family == "pocock":

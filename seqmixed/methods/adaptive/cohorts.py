@@ -16,8 +16,13 @@ from seqmixed.methods.adaptive.combination import Combination
 from seqmixed.methods.adaptive.resizing import SizeRule, StageSize
 from seqmixed.methods.adaptive.staged import StagedTest, analyse, check_margin
 from seqmixed.methods.common.arm_pair import arm_and_control
+from seqmixed.methods.common.choices import (
+    Better,
+    Rounding,
+)
 from seqmixed.model.columns import fold, label
 from seqmixed.model.model import Model
+from seqmixed.notes import Note, as_note
 from seqmixed.result import Array
 
 _SUMMARY = ("estimate", "se", "df", "sizes")
@@ -43,6 +48,8 @@ class CohortStages:
 
         By default that is its average over the cohorts so far.
         """
+        # A cohort's squared standard error is variance * (1 / treated + 1 / controls). Solve for
+        # the variance, and weight the cohorts (the last axis) by their sizes.
         own = (self.se**2 * self.treated * self.controls).sum(axis=-1)
         average = own / (self.treated + self.controls).sum(axis=-1)
         return 2 * information * (average if variance is None else variance)
@@ -57,7 +64,7 @@ class _Record:
     numbers: tuple[tuple[float, ...], ...] = ()
     subjects: frozenset[str] = frozenset()
     arms: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def stages(self) -> CohortStages:
@@ -70,7 +77,7 @@ class _Record:
         else:
             numbers, new, arms, remarks = self._fit(cohort)
             subjects |= new
-            notes += tuple(f"Cohort {len(self.numbers) + 1}: {remark}" for remark in remarks)
+            notes += tuple(_of_cohort(len(self.numbers) + 1, note) for note in remarks)
         return _Record(self.model, self.control, (*self.numbers, numbers), subjects, arms, notes)
 
     def _fit(
@@ -103,6 +110,13 @@ class _Record:
         return tuple(map(float, numbers)), subjects, arms, fit.notes
 
 
+def _of_cohort(number: int, text: str) -> Note:
+    """A fit's note, saying which cohort it is about."""
+    note, opening = as_note(text), f"Cohort {number}: "
+    masked = None if note.masked is None else opening + note.masked
+    return Note(opening + note, note.kind, note.severity, masked)
+
+
 def _from_summary(cohort: Mapping[str, Any]) -> tuple[float, ...]:
     if set(cohort) != set(_SUMMARY) or np.shape(cohort["sizes"]) != (2,):
         raise SeqmixedError(
@@ -132,7 +146,24 @@ class CohortTest(StagedTest):
     def add(self, cohort: Cohort, *, skip: bool = False) -> "CohortTest":
         """The test with one more cohort, of new subjects only. Earlier cohorts stay as used.
 
-        ``skip`` says that this cohort was declared, before its data were seen, to be the last.
+        Parameters
+        ----------
+        cohort
+            Its rows or its summary, as for `cohort_test`.
+        skip
+            This cohort was declared, before its data were seen, to be the last.
+
+        Returns
+        -------
+        CohortTest
+            A new result; this one is unchanged.
+
+        Examples
+        --------
+        >>> summary = {"estimate": 0.5, "se": 0.35, "df": 38, "sizes": (20, 20)}
+        >>> first = cohort_test(summary, stages=2)
+        >>> first.add({"estimate": 0.55, "se": 0.22, "df": 96, "sizes": (49, 49)}).decision
+        'reject'
         """
         done = len(self._rows)
         self.design.check_stages(done + 1)
@@ -148,15 +179,43 @@ class CohortTest(StagedTest):
         margin: float | None = None,
         skip: bool = False,
         block: int = 2,
-        rounding: str = "up",
+        rounding: Rounding = "up",
         min_subjects: int = 5,
         max_subjects: int | None = None,
     ) -> StageSize:
-        """The next cohort's size per arm, for a conditional ``power`` by the normal approximation.
+        """The next cohort's size per arm, by the normal approximation.
 
-        ``effect`` defaults to the cohorts' weighted mean. ``variance`` is that of one subject's
-        slope estimate; by default the next cohort is taken to be followed as the earlier ones
-        were. The other options are those of `SmdTest.next_size`.
+        Parameters
+        ----------
+        power
+            The chance of a rejection to aim at, given the data so far.
+        effect
+            The difference of slopes to plan for; by default the cohorts' weighted mean.
+        variance
+            That of one subject's slope estimate. By default the next cohort is taken to be followed
+            as the earlier ones were.
+        margin
+            By default the trial's. ``margin=0`` switches from non-inferiority to superiority.
+        skip
+            Let this stage replace all that remain. It must then be analysed with ``skip=True``.
+        block
+            The randomisation block over both arms. Sizes come in whole blocks.
+        rounding
+            ``"up"``, ``"nearest"`` or ``"down"``: the way to a whole block.
+        min_subjects, max_subjects
+            Limits on one stage, per arm.
+
+        Returns
+        -------
+        StageSize
+            The ``subjects`` per arm, with the unrounded size and the conditional error.
+
+        Examples
+        --------
+        >>> summary = {"estimate": 0.5, "se": 0.35, "df": 38, "sizes": (20, 20)}
+        >>> first = cohort_test(summary, stages=2)
+        >>> first.next_size(power=0.8).subjects
+        49
         """
         rule = SizeRule.checked(power, block, rounding, min_subjects, max_subjects)
         stages = self._record.stages
@@ -190,7 +249,7 @@ def cohort_test(
     shape: str | None = None,
     spending: SpendingLike | None = None,
     margin: float = 0.0,
-    better: str = "higher",
+    better: Better = "higher",
 ) -> CohortTest:
     """Start a two-arm slope trial whose later cohorts are sized from the unblinded data.
 
@@ -202,12 +261,24 @@ def cohort_test(
     Parameters
     ----------
     cohort
-        The first cohort's rows, or a dict of its ``estimate``, ``se``, ``df`` and ``sizes``
-        (arm, control). `CohortTest.add` takes the later ones.
+        The first cohort's rows, or a dict of its ``estimate``, ``se``, ``df`` and ``sizes`` (arm,
+        control). `CohortTest.add` takes the later ones.
     model, control
         For rows: a `Model` with time and subject, and the control's label.
-    stages, fractions, alpha, shape, spending, margin, better
-        The one-sided design, as in `smd_test`; ``margin`` is in the slopes' units.
+    stages, fractions
+        The planned number of equally weighted stages, or their cumulative shares of the weight.
+    alpha, shape, spending
+        The one-sided level, and a classical shape or a spending function, as in `boundaries`.
+    margin
+        How much worse, in the slopes' units, the arm may be and still count as no worse.
+    better
+        ``"higher"`` or ``"lower"``: the direction of benefit.
+
+    Returns
+    -------
+    CohortTest
+        The ``decision`` and the nested interval so far. `CohortTest.next_size` sizes the next
+        cohort.
 
     Examples
     --------

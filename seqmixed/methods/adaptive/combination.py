@@ -1,8 +1,9 @@
 """The inverse-normal combination of independent stages, with weights fixed in advance.
 
 Each stage gives a pivot that is standard normal given all earlier data, whatever its size. The
-weighted sums of the pivots therefore have the law of a group sequential statistic at the planned
-fractions (Lehmacher and Wassmer 1999), and take its boundaries.
+weighted sums of the pivots therefore are distributed as a group sequential statistic at the
+planned fractions (Lehmacher and Wassmer 1999), and take its boundaries. Equation numbers are those
+of Hartung and Knapp.
 """
 
 import math
@@ -155,7 +156,9 @@ def solve_falling(
 ) -> float:
     """Where a falling function meets ``target``; infinite if it never does."""
     direction = 1.0 if function(start) > target else -1.0
-    for doubling in range(200 if math.isfinite(target) else 0):
+    if not math.isfinite(target):
+        return direction * math.inf
+    for doubling in range(200):
         end = start + direction * step * 2.0**doubling
         if direction * (function(end) - target) <= 0:
             return brentq(lambda x: function(x) - target, start, end, xtol=1e-11 * step)

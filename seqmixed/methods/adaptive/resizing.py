@@ -1,5 +1,6 @@
 """The size of the next stage of a combination test (Hartung and Knapp, section 4)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -11,7 +12,8 @@ from scipy.special import ndtr, ndtri
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_choice, check_count, check_number
 from seqmixed.methods.adaptive.combination import Combination
-from seqmixed.result import Array, Block, Result, Table, count
+from seqmixed.notes import Note, remark
+from seqmixed.result import Array, Block, Result, Table, count, note_blocks
 
 _ROUNDING: dict[str, Callable[[Array], Array]] = {
     "up": np.ceil,
@@ -50,7 +52,7 @@ class StageSize(Result):
     margin: float
     power: float
     conditional_error: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def table(self) -> Table:
         return Table([{f.name: getattr(self, f.name) for f in fields(self) if f.name != "notes"}])
@@ -61,7 +63,7 @@ class StageSize(Result):
             f"Stage {self.stage} takes {count(self.subjects, 'subject')} per arm, to show {aim} "
             f"with power {self.power:g} if the effect is {self.effect:.4g}."
         )
-        return [opening, self.table(), "\n".join(self.notes)]
+        return [opening, self.table(), *note_blocks(self.notes)]
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,8 @@ class SizeRule:
         step, odd = divmod(check_count("block", block, 2, limits.SUBJECTS), 2)
         if odd:
             raise SeqmixedError(f"block covers both arms equally, so it must be even, not {block}.")
-        least = -(-check_count("min_subjects", min_subjects, 2, limits.SUBJECTS) // step) * step
+        fewest = check_count("min_subjects", min_subjects, 2, limits.SUBJECTS)
+        least = math.ceil(fewest / step) * step
         most = None
         if max_subjects is not None:
             most = check_count("max_subjects", max_subjects, least, limits.SUBJECTS) // step * step
@@ -118,7 +121,8 @@ class SizeRule:
         subjects, notes = int(self.whole(unrounded)), []
         if subjects < unrounded - 1e-9:
             cause = "max_subjects" if subjects == self.most else f"Rounding {self.rounding}"
-            notes.append(f"{cause} leaves this stage short of what that power needs.")
+            text = f"{cause} leaves this stage short of what that power needs."
+            notes.append(remark("stage-short", text, masked=True))
         error = float(ndtr(-design.needed(pivots)))
         sizes = len(pivots) + 1, subjects, unrounded, remaining
         return StageSize(*sizes, effect, margin, self.power, error, tuple(notes))

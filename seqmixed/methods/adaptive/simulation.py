@@ -16,6 +16,11 @@ from seqmixed.methods.adaptive.combination import Combination, Stages
 from seqmixed.methods.adaptive.resizing import SizeRule
 from seqmixed.methods.adaptive.smd import LARGEST, SmdStages, is_exact, smd_subjects
 from seqmixed.methods.adaptive.staged import check_margin, evidence
+from seqmixed.methods.common.choices import (
+    Better,
+    PivotMethod,
+    Rounding,
+)
 from seqmixed.methods.common.measures import Measures
 from seqmixed.methods.common.runs import check_runs
 from seqmixed.result import Array, simulated_mean
@@ -67,14 +72,17 @@ class _Policy:
         )
         if self.margin:
             words += f" The non-inferiority margin is {self.margin:g}."
-        return words + " The aim is superiority whenever that is within reach." * self.switch
+        if self.switch:
+            words += " The aim is superiority whenever that is within reach."
+        return words
 
 
 def _simulate(family: _Family, policy: _Policy, effect: float, trials: Any, seed: Any) -> Measures:
     trials, seed = check_runs(trials, seed)
     rng, design = np.random.default_rng(seed), policy.design
-    sizes = np.zeros((trials, len(design)), int)
-    pivots = np.full((3, trials, len(design)), np.nan)  # at the margin, at zero, at the truth
+    sizes = np.zeros((trials, len(design)), int)  # trials by stages; 0 after the stop
+    # Hypotheses (the margin, zero, the truth) by trials by stages.
+    pivots = np.full((3, trials, len(design)), np.nan)
     going, sizes[:, 0] = np.arange(trials), policy.first
     history: list[Array] = []
     for k in range(len(design)):
@@ -91,13 +99,15 @@ def _simulate(family: _Family, policy: _Policy, effect: float, trials: Any, seed
     rejected, superior, too_high = design.crossed(pivots)[..., -1]
     too_low, stages_run = design.crossed(-pivots[2])[:, -1], (sizes > 0).sum(axis=1)
     total = sizes.sum(axis=1)
-    measures = {"rejection": rejected} | ({"superiority": superior} if policy.margin else {})
+    at_the_truth = design.statistics(pivots[2])[np.arange(trials), stages_run - 1]
+    measures = {"rejection": rejected}
+    if policy.margin:
+        measures["superiority"] = superior
     measures |= {
         "coverage": ~(too_high | too_low),
         "lower limit above the effect": too_high,
         "upper limit below the effect": too_low,
-        "estimate above the effect": design.statistics(pivots[2])[np.arange(trials), stages_run - 1]
-        > 0,
+        "estimate above the effect": at_the_truth > 0,
         "subjects per arm": total,
         "stages": stages_run,
     }
@@ -139,21 +149,19 @@ def simulate_smd(
     shape: str | None = None,
     spending: SpendingLike | None = None,
     margin: float = 0.0,
-    better: str = "higher",
-    method: str = "exact",
+    better: Better = "higher",
+    method: PivotMethod = "exact",
     power: float = 0.9,
     assumed: float | None = None,
     block: int = 2,
-    rounding: str = "up",
+    rounding: Rounding = "up",
     min_subjects: int = 2,
     switch: bool = False,
     skip_after: int | None = None,
     trials: int = 10_000,
     seed: int | None = None,
 ) -> Measures:
-    """Simulate `smd_test` on normal responses, with every later stage sized by `SmdTest.next_size`.
-
-    Options not listed here are those of `smd_test` and `smd_sample_size`.
+    """Simulate `smd_test` on normal responses, with later stages sized by `SmdTest.next_size`.
 
     Parameters
     ----------
@@ -161,15 +169,39 @@ def simulate_smd(
         The true standardized difference, arm minus control.
     subjects, max_subjects
         Per arm: the first stage, and the most in any later one.
+    stages, fractions
+        The planned number of equally weighted stages, or their cumulative shares of the weight.
+    alpha, shape, spending
+        The one-sided level, and a classical shape or a spending function, as in `boundaries`.
+    margin
+        How much worse, in standard deviations, the arm may be and still count as no worse.
+    better
+        ``"higher"`` or ``"lower"``: the direction of benefit.
+    method
+        ``"exact"`` (noncentral t pivots) or ``"approximate"`` (normal ones).
+    power
+        The conditional power for which each later stage is sized.
     assumed
         The effect to plan for; by default the estimate so far.
+    block
+        The randomisation block over both arms. Sizes come in whole blocks.
+    rounding
+        ``"up"``, ``"nearest"`` or ``"down"``: the way to a whole block.
+    min_subjects
+        The fewest per arm in a later stage.
     switch
-        At each look, aim at superiority if its next stage is within ``max_subjects``, and
-        otherwise at non-inferiority. Without it, a trial stops once it rejects at ``margin``.
+        At each look, aim at superiority if its next stage is within ``max_subjects``, and otherwise
+        at non-inferiority. Without it, a trial stops once it rejects at ``margin``.
     skip_after
         After this stage, one last stage replaces all that remain.
     trials, seed
-        Without a seed, one is drawn and reported.
+        The number of trials. Without a seed, one is drawn and reported.
+
+    Returns
+    -------
+    Measures
+        The ``power``, the average ``subjects`` per arm, and every measure with its Monte Carlo
+        error.
 
     Examples
     --------
@@ -211,11 +243,11 @@ def simulate_cohorts(
     shape: str | None = None,
     spending: SpendingLike | None = None,
     margin: float = 0.0,
-    better: str = "higher",
+    better: Better = "higher",
     power: float = 0.9,
     assumed: float | None = None,
     block: int = 2,
-    rounding: str = "up",
+    rounding: Rounding = "up",
     min_subjects: int = 5,
     switch: bool = False,
     skip_after: int | None = None,
@@ -225,19 +257,51 @@ def simulate_cohorts(
     """Simulate `cohort_test`, with every later cohort sized by `CohortTest.next_size`.
 
     Subjects follow straight lines with a normal random level and slope. Every cohort gets a REML
-    fit of ``outcome ~ arm * time`` and a Kenward-Roger test. Other options are as in
-    `simulate_smd`.
+    fit of ``outcome ~ arm * time`` and a Kenward-Roger test.
 
     Parameters
     ----------
     effect
         The true difference of slopes, arm minus control.
+    subjects, max_subjects
+        Per arm: the first stage, and the most in any later one.
     visits
         Three or more times, the same in every cohort.
     cov_re, scale
         The covariance of the random level and slope, and the residual variance.
     dropout
         The share who have left by the last visit. Everyone has the first two.
+    stages, fractions
+        The planned number of equally weighted stages, or their cumulative shares of the weight.
+    alpha, shape, spending
+        The one-sided level, and a classical shape or a spending function, as in `boundaries`.
+    margin
+        How much worse, in the slopes' units, the arm may be and still count as no worse.
+    better
+        ``"higher"`` or ``"lower"``: the direction of benefit.
+    power
+        The conditional power for which each later stage is sized.
+    assumed
+        The effect to plan for; by default the estimate so far.
+    block
+        The randomisation block over both arms. Sizes come in whole blocks.
+    rounding
+        ``"up"``, ``"nearest"`` or ``"down"``: the way to a whole block.
+    min_subjects
+        The fewest per arm in a later stage.
+    switch
+        At each look, aim at superiority if its next stage is within ``max_subjects``, and otherwise
+        at non-inferiority. Without it, a trial stops once it rejects at ``margin``.
+    skip_after
+        After this stage, one last stage replaces all that remain.
+    trials, seed
+        The number of trials. Without a seed, one is drawn and reported.
+
+    Returns
+    -------
+    Measures
+        The ``power``, the average ``subjects`` per arm, and every measure with its Monte Carlo
+        error.
 
     Examples
     --------

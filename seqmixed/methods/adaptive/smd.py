@@ -24,6 +24,12 @@ from seqmixed.methods.adaptive.noncentral import z_of_noncentral_t
 from seqmixed.methods.adaptive.resizing import SizeRule, StageSize
 from seqmixed.methods.adaptive.staged import StagedTest, analyse, check_margin
 from seqmixed.methods.common.arm_pair import Responses, read_responses
+from seqmixed.methods.common.choices import (
+    Better,
+    PivotMethod,
+    Rounding,
+)
+from seqmixed.notes import Note
 from seqmixed.result import Array, Table
 
 LARGEST = 1e6  # a standardized difference beyond this is a mistake in the data
@@ -78,6 +84,7 @@ def smd_subjects(information: Array, effect: ArrayLike, guess: Any = None) -> Ar
     squared = np.square(effect)
     if guess is not None:
         return information * (2 + squared / (4 - 4 / check_number("size_guess", guess, 1)))
+    # Putting the size n for the guess gives n^2 - middle * n + 2 * information = 0.
     middle = 1 + information * (2 + squared / 4)
     finite = np.minimum(information, 1e300)
     root = middle / 2 * (1 + np.sqrt(np.maximum(1 - 8 * finite / middle / middle, 0)))
@@ -106,16 +113,43 @@ class SmdTest(StagedTest):
         margin: float | None = None,
         skip: bool = False,
         block: int = 2,
-        rounding: str = "up",
+        rounding: Rounding = "up",
         min_subjects: int = 2,
         max_subjects: int | None = None,
         size_guess: float | None = None,
     ) -> StageSize:
-        """The next stage's size per arm, for a conditional ``power`` (equations 42 to 44).
+        """The next stage's size per arm (Hartung and Knapp, equations 42 to 44).
 
-        ``effect`` defaults to the estimate (31), and ``margin`` to the trial's; ``margin=0``
-        switches to superiority. The other options are those of `smd_sample_size`. A stage sized
-        with ``skip=True`` is the last, and must be analysed with ``skip=True``.
+        Parameters
+        ----------
+        power
+            The chance of a rejection to aim at, given the data so far.
+        effect
+            The standardized difference to plan for; by default the estimate of equation (31).
+        margin
+            By default the trial's. ``margin=0`` switches from non-inferiority to superiority.
+        skip
+            Let this stage replace all that remain. It must then be analysed with ``skip=True``.
+        block
+            The randomisation block over both arms. Sizes come in whole blocks.
+        rounding
+            ``"up"``, ``"nearest"`` or ``"down"``: the way to a whole block.
+        min_subjects, max_subjects
+            Limits on one stage, per arm.
+        size_guess
+            The size per arm at which the estimate's variance is taken (the paper's m0). By default
+            it is the size found.
+
+        Returns
+        -------
+        StageSize
+            The ``subjects`` per arm, with the unrounded size and the conditional error.
+
+        Examples
+        --------
+        >>> first = smd_test([0.4], sizes=[(20, 20)], stages=2)
+        >>> first.next_size(power=0.9).subjects > first.next_size(power=0.8).subjects
+        True
         """
         rule = SizeRule.checked(power, block, rounding, min_subjects, max_subjects)
         aim = self._aim(self._stages, effect, margin, check_flag("skip", skip))
@@ -181,8 +215,8 @@ def smd_test(
     shape: str | None = None,
     spending: SpendingLike | None = None,
     margin: float = 0.0,
-    better: str = "higher",
-    method: str = "exact",
+    better: Better = "higher",
+    method: PivotMethod = "exact",
     skip: bool = False,
 ) -> SmdTest:
     """Test a standardized mean difference over stages whose sizes may depend on earlier data.
@@ -198,18 +232,26 @@ def smd_test(
     sizes
         With such differences: each stage's subjects, as (arm, control).
     outcome, arm, control, stage, subject
-        With a frame: column names, and the control's label. Stages are numbered from 1.
-        ``subject`` is optional, and guards against a subject that appears twice.
+        With a frame: column names, and the control's label. Stages are numbered from 1. ``subject``
+        is optional, and guards against a subject that appears twice.
     stages, fractions
         The planned number of equally weighted stages, or their cumulative shares of the weight.
     alpha, shape, spending
         The one-sided level and its boundaries, as in `boundaries`.
-    margin, better
-        The arm is non-inferior if it is less than ``margin`` standard deviations worse.
+    margin
+        How much worse, in standard deviations, the arm may be and still count as no worse.
+    better
+        ``"higher"`` or ``"lower"``: the direction of benefit.
     method
         ``"exact"`` (noncentral t pivots) or ``"approximate"`` (normal ones).
     skip
         The latest stage was declared, before its data were seen, to replace all that remained.
+
+    Returns
+    -------
+    SmdTest
+        The ``decision``, what is ``shown``, and the nested interval. `SmdTest.next_size` sizes the
+        next stage.
 
     Examples
     --------
@@ -220,7 +262,7 @@ def smd_test(
     """
     design = Combination.plan(stages, fractions, alpha, shape, spending)
     margin = check_number("margin", check_margin(margin), high=LARGEST)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     if not isinstance(data, pd.DataFrame):
         found = _from_summaries(data, sizes, is_exact(method))
     elif stage is None or sizes is not None:
@@ -251,12 +293,28 @@ def smd_intervals(
     *,
     fractions: Sequence[float] | None = None,
     spending: SpendingLike | None = None,
-    method: str = "exact",
+    method: PivotMethod = "exact",
     skip: bool = False,
 ) -> Table:
     """Hartung and Knapp's nested intervals for a standardized mean difference.
 
-    Arguments and assumptions are those of `smd_test`, whose result has more.
+    The assumptions are those of `smd_test`, whose result has more.
+
+    Parameters
+    ----------
+    effects
+        Each stage's own difference of means over its pooled standard deviation, without bias
+        correction.
+    sizes
+        Each stage's own subjects, as (arm, control).
+    stages, fractions
+        The planned number of equally weighted stages, or their cumulative shares of the weight.
+    alpha, shape, spending
+        The one-sided level, and a classical shape or a spending function, as in `boundaries`.
+    method
+        ``"exact"`` (noncentral t pivots) or ``"approximate"`` (normal ones).
+    skip
+        The latest stage was declared, before its data were seen, to replace all that remained.
 
     Returns
     -------
@@ -289,10 +347,10 @@ def smd_sample_size(
     shape: str | None = None,
     spending: SpendingLike | None = None,
     margin: float = 0.0,
-    better: str = "higher",
+    better: Better = "higher",
     power: float = 0.9,
     block: int = 2,
-    rounding: str = "up",
+    rounding: Rounding = "up",
     min_subjects: int = 2,
     max_subjects: int | None = None,
     size_guess: float | None = None,
@@ -305,13 +363,28 @@ def smd_sample_size(
     ----------
     effect, power
         The expected standardized difference, arm minus control, and the power wanted there.
-    block, rounding
-        The randomisation block over both arms, and ``"up"``, ``"nearest"`` or ``"down"``.
+    stages, fractions
+        The planned number of equally weighted stages, or their cumulative shares of the weight.
+    alpha, shape, spending
+        The one-sided level, and a classical shape or a spending function, as in `boundaries`.
+    margin
+        How much worse, in standard deviations, the arm may be and still count as no worse.
+    better
+        ``"higher"`` or ``"lower"``: the direction of benefit.
+    block
+        The randomisation block over both arms. Sizes come in whole blocks.
+    rounding
+        ``"up"``, ``"nearest"`` or ``"down"``: the way to a whole block.
     min_subjects, max_subjects
         Limits on one stage, per arm.
     size_guess
-        The size per arm at which the estimate's variance is taken (the paper's m0). By default
-        it is the size found.
+        The size per arm at which the estimate's variance is taken (the paper's m0). By default it
+        is the size found.
+
+    Returns
+    -------
+    StageSize
+        The ``subjects`` per arm, with the unrounded size and the conditional error.
 
     Examples
     --------

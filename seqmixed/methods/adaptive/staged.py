@@ -8,7 +8,8 @@ import numpy as np
 from seqmixed.errors import SeqmixedError, check_number, sign_of
 from seqmixed.methods.adaptive.combination import Combination, Stages, decisions
 from seqmixed.methods.adaptive.resizing import check_open
-from seqmixed.result import Array, Block, Result, Table
+from seqmixed.notes import Note
+from seqmixed.result import Array, Block, Result, Table, note_blocks
 
 
 def check_margin(margin: Any) -> float:
@@ -58,15 +59,38 @@ class StagedTest(Result):
     design: Combination
     margin: float
     better: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _rows: Table
 
-    lower = property(lambda self: float(self._rows["lower"].iloc[-1]))
-    estimate = property(lambda self: float(self._rows["estimate"].iloc[-1]))
-    upper = property(lambda self: float(self._rows["upper"].iloc[-1]))
-    decision = property(lambda self: str(self._rows["decision"].iloc[-1]))
-    shown = property(lambda self: str(self._rows["shown"].iloc[-1]))
-    homogeneous = property(lambda self: bool(self._rows["homogeneous"].iloc[-1]))
+    @property
+    def lower(self) -> float:
+        """The latest nested lower limit."""
+        return float(self._rows["lower"].iloc[-1])
+
+    @property
+    def estimate(self) -> float:
+        """The latest median-unbiased estimate."""
+        return float(self._rows["estimate"].iloc[-1])
+
+    @property
+    def upper(self) -> float:
+        """The latest nested upper limit."""
+        return float(self._rows["upper"].iloc[-1])
+
+    @property
+    def decision(self) -> str:
+        """The decision so far."""
+        return str(self._rows["decision"].iloc[-1])
+
+    @property
+    def shown(self) -> str:
+        """What has been shown so far."""
+        return str(self._rows["shown"].iloc[-1])
+
+    @property
+    def homogeneous(self) -> bool:
+        """Whether the nested interval still holds any effect."""
+        return bool(self._rows["homogeneous"].iloc[-1])
 
     def table(self) -> Table:
         return self._rows.copy()
@@ -100,9 +124,10 @@ class StagedTest(Result):
         )
         notes = list(self.notes)
         if not self.homogeneous:
-            notes.append(
+            text = (
                 "The nested interval is empty: the stages do not share one effect. Rest no "
                 "conclusion on the stage at which it became empty, or on later ones."
             )
+            notes.append(Note(text, "stages-differ", "warning", text))
         columns = ["stage", "estimate", "lower", "upper", "statistic", "boundary", "shown"]
-        return [opening, self._rows[[*columns, "decision"]], "\n".join(notes)]
+        return [opening, self._rows[[*columns, "decision"]], *note_blocks(notes)]

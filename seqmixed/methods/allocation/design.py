@@ -14,8 +14,12 @@ from seqmixed.methods.adaptive.combination import Combination, decisions
 from seqmixed.methods.adaptive.staged import check_margin
 from seqmixed.methods.allocation.rules import FAMILIES, GroupRule, SingleRule
 from seqmixed.methods.common.arm_pair import Responses, read_responses
+from seqmixed.methods.common.choices import (
+    Better,
+)
 from seqmixed.methods.common.wald import wald_limits
-from seqmixed.result import Array, Block, Result, Table, count
+from seqmixed.notes import Note, remark
+from seqmixed.result import Array, Block, Result, Table, count, note_blocks
 
 _CLOSEST = 0.05  # nearer hypotheses, in standard deviations, need tens of thousands of subjects
 
@@ -40,7 +44,7 @@ class NextAllocation(Result):
     design: "AllocationDesign"
     decision: str
     next_subjects: dict[str, float]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _rows: Table
 
     def table(self) -> Table:
@@ -54,7 +58,7 @@ class NextAllocation(Result):
             closing = f"Continue, and randomise the next subject with probability {parts}."
         else:
             closing = f"Continue, and assign {parts}."
-        return [self.design.description, self._rows.tail(5), closing, "\n".join(self.notes)]
+        return [self.design.description, self._rows.tail(5), closing, *note_blocks(self.notes)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,9 +93,31 @@ class AllocationDesign(Result):
     ) -> NextAllocation:
         """Test the responses so far, and say where the next subjects go.
 
-        ``data`` has a row per subject. One at a time, the rows are in the order of entry, and the
-        trial starts with a subject on each arm. In groups, the column ``stage`` numbers them from
-        1, and the first is split equally. ``subject`` guards against a repeated subject.
+        Parameters
+        ----------
+        data
+            A row per subject. One at a time, the rows are in the order of entry, and the trial
+            starts with a subject on each arm.
+        outcome, arm
+            Column names.
+        control
+            The control arm's label.
+        stage
+            For a design in groups, the column that numbers them from 1. The first is split equally.
+        subject
+            A column of ids, to guard against a subject that appears twice.
+
+        Returns
+        -------
+        NextAllocation
+            The ``decision`` and, while the trial goes on, the ``next_subjects`` by arm.
+
+        Examples
+        --------
+        >>> design = allocation_design("louis", sd=2.0, effect=1.0)
+        >>> data = pd.DataFrame({"arm": ["new", "old"], "y": [6.1, 4.0]})
+        >>> design.allocate(data, outcome="y", arm="arm", control="old").decision
+        'continue'
         """
         rule = self.rule
         if isinstance(rule, GroupRule) == (stage is None):
@@ -109,7 +135,8 @@ class AllocationDesign(Result):
             plan = dict(zip(responses.arms, following, strict=True))
             return NextAllocation(self, "continue", plan, notes, rows)
         if extra := len(responses.values) - int(counts[:, ends[0]].sum()):
-            notes += (f"The decision leaves out {count(extra, 'response')} after the stop.",)
+            text = f"The decision leaves out {count(extra, 'response')} after the stop."
+            notes += (remark("rows-unused", text, masked=True),)
         return NextAllocation(self, rows["decision"][ends[0]], {}, notes, rows[: ends[0] + 1])
 
 
@@ -121,6 +148,7 @@ def _singly(rule: SingleRule, responses: Responses, unit: float) -> _Looks:
     responses.check_order(interleaved=True)
     member = np.array([responses.treated, ~responses.treated])
     values = (responses.values - responses.values[0]) / unit
+    # Running totals, (arm, control) by subjects entered.
     counts, sums = member.cumsum(axis=1), (member * values).cumsum(axis=1)
     both = counts.min(axis=0) > 0
     counts, sums = counts[:, both], sums[:, both]
@@ -159,7 +187,7 @@ def allocation_design(
     *,
     sd: float,
     alpha: float = 0.025,
-    better: str = "higher",
+    better: Better = "higher",
     floor: float = 0.1,
     effect: float | None = None,
     margin: float | None = None,
@@ -181,17 +209,24 @@ def allocation_design(
         One subject at a time, stopped by an SPRT: ``"robbins-siegmund(1.5)"``, ``"siegmund(20)"``
         or ``"louis(5)"``, shown with their default parameters. In groups, stopped by boundaries:
         ``"zoubeidi"``. ``"pairwise"`` is equal allocation in either form.
-    sd, alpha, better
-        The standard deviation of a response, the level, and the direction of benefit.
+    sd, alpha
+        The standard deviation of a response, and the level.
+    better
+        ``"higher"`` or ``"lower"``: the direction of benefit.
     floor
         The least share that an arm is to have, of all subjects or of a group.
     effect, margin, power
         One at a time: the SPRT tests being worse by ``margin`` (default 0) against ``effect``, arm
-        minus control, where it has ``power`` (default 0.9). The papers' choice between two
-        opposite effects is ``margin=abs(effect), power=1 - alpha``.
+        minus control, where it has ``power`` (default 0.9). The papers' choice between two opposite
+        effects is ``margin=abs(effect), power=1 - alpha``.
     subjects, stages, sides, shape, spending
         In groups: half a group's size, the number of groups, and the arguments of `boundaries`
         (one-sided by default).
+
+    Returns
+    -------
+    AllocationDesign
+        The rule with its limits. `AllocationDesign.allocate` applies it to data.
 
     Examples
     --------

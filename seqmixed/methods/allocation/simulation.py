@@ -5,6 +5,7 @@ import numpy as np
 from seqmixed.errors import SeqmixedError, check_number, sign_of
 from seqmixed.methods.allocation.design import AllocationDesign
 from seqmixed.methods.allocation.rules import GroupRule, SingleRule
+from seqmixed.methods.common.imbalance import averages, relative_difference, spread
 from seqmixed.methods.common.measures import Measures
 from seqmixed.methods.common.runs import check_runs
 from seqmixed.result import Array, simulated_mean
@@ -13,6 +14,7 @@ from seqmixed.result import Array, simulated_mean
 def _run_singly(
     rule: SingleRule, benefit: float, trials: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
+    """The final sizes, (arm, control) by trials, and whether each trial rejects."""
     sizes, rejected = np.zeros((2, trials), int), np.zeros(trials, bool)
     going, counts = np.arange(trials), np.ones((2, trials), int)
     sums = rng.normal([[benefit], [0.0]], 1, (2, trials))
@@ -47,16 +49,13 @@ def _run_in_groups(
 
 
 def _allocation_measures(inferior: Array, total: Array) -> dict[str, tuple[float, float]]:
-    """Counts of subjects; the errors of the spread and of RD are by the delta method."""
-    spread = float(inferior.std())
-    spread_error = simulated_mean((inferior - inferior.mean()) ** 2)[1] / (2 * spread or 1)
+    """From each trial's subjects on the inferior arm, and in all."""
     excess = total - 2 * inferior
-    rd = float(excess.mean() / total.mean())  # (4.1.7), of the averages as in Cerutti's tables
     return {
         "subjects in all": simulated_mean(total),
         "subjects on the inferior arm": simulated_mean(inferior),
-        "sd of subjects on the inferior arm": (spread, spread_error),
-        "RD": (rd, simulated_mean((excess - rd * total) / total.mean())[1]),
+        "sd of subjects on the inferior arm": spread(*averages(inferior, inferior**2.0)),
+        "RD": relative_difference(*averages(excess, total)),
     }
 
 
@@ -71,10 +70,18 @@ def simulate_allocation(
 
     Parameters
     ----------
+    design
+        A result of `allocation_design`.
     effect
         The true difference, arm minus control, in the outcome's units.
     trials, seed
         Without a seed, one is drawn and reported.
+
+    Returns
+    -------
+    Measures
+        The ``power``, the average ``subjects`` per arm, and every measure with its Monte Carlo
+        error.
 
     Examples
     --------
@@ -91,6 +98,7 @@ def simulate_allocation(
         sizes, rejected = _run_singly(design.rule, benefit, trials, rng)
     else:
         sizes, rejected = _run_in_groups(design.rule, benefit, trials, rng)
-    counted = _allocation_measures(sizes[int(benefit >= 0)], sizes.sum(axis=0))
+    inferior = sizes[1] if benefit >= 0 else sizes[0]
+    counted = _allocation_measures(inferior, sizes.sum(axis=0))
     measures = {"rejection": simulated_mean(rejected)} | counted
     return Measures(design.description, effect, measures, sizes.T, rejected, seed)

@@ -11,6 +11,7 @@ from seqmixed.errors import SeqmixedError, listing
 from seqmixed.methods.common.order import check_not_sorted
 from seqmixed.model.columns import as_numbers, first_rows, fold, match
 from seqmixed.model.frame import Roles, clean
+from seqmixed.notes import Note, as_note
 from seqmixed.result import Array
 
 
@@ -33,7 +34,7 @@ class Responses:
     treated: Array
     stage: Array
     arms: tuple[str, str]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def by_stage(self, least: int) -> list[tuple[Array, Array]]:
         """The arm's and the control's responses in each stage: ``least`` or more of each."""
@@ -76,7 +77,8 @@ def read_responses(
         )
     stages = np.ones(len(frame)) if stage is None else _stage_numbers(frame[stage])
     treated = (frame[arm] == arms[0]).to_numpy()
-    return Responses(frame[outcome].to_numpy(), treated, stages, arms, read.notes)
+    notes = tuple(map(as_note, read.notes))
+    return Responses(frame[outcome].to_numpy(), treated, stages, arms, notes)
 
 
 def _stage_numbers(column: pd.Series) -> Array:

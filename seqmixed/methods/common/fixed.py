@@ -13,6 +13,9 @@ from seqmixed import limits
 from seqmixed.boundary.boundaries import check_level
 from seqmixed.boundary.tails import f_of_z, t_of_z, z_of_tail
 from seqmixed.errors import SeqmixedError, check_choice, check_number, check_numbers
+from seqmixed.methods.common.choices import (
+    FixedMethod,
+)
 from seqmixed.result import Array, Block, Result, Table
 
 _METHODS = {
@@ -67,7 +70,7 @@ class FixedSize(Result):
         return Table({name: [getattr(self, name)] for name in names})
 
     def _blocks(self) -> list[Block]:
-        side = "one-sided " * (self.sides == 1)
+        side = "one-sided " if self.sides == 1 else ""
         return [
             f"One test of equal means in {self.arms} arms at {side}alpha {self.alpha:g} needs "
             f"{self.subjects:,} per arm for power {self.target:g}, by {_METHODS[self.method]}.",
@@ -98,7 +101,7 @@ def fixed_size(
     alpha: float = 0.05,
     sides: int = 2,
     power: float = 0.9,
-    method: str = "f",
+    method: FixedMethod = "f",
 ) -> FixedSize:
     """The subjects per arm for one test of equal means, with normal outcomes and equal arms.
 
@@ -116,6 +119,11 @@ def fixed_size(
     method
         ``"f"`` is exact for an estimated variance. ``"chi-square"`` and, for two arms,
         ``"normal"`` take the variance as known and give slightly smaller sizes.
+
+    Returns
+    -------
+    FixedSize
+        The ``subjects`` per arm, and the ``power`` that they give.
 
     References
     ----------
@@ -136,7 +144,7 @@ def fixed_size(
     arms, effect = len(shifts), float(np.linalg.norm(shifts))
     alpha, sides = check_level(alpha, sides)
     target = check_number("power", power, alpha, 0.99999)
-    method = check_choice("method", method, _METHODS)
+    check_choice("method", method, _METHODS)
     if arms > 2 and (method == "normal" or sides == 1):
         raise SeqmixedError(
             f"method='normal' and sides=1 are for two arms, not {arms}. Leave them out."

@@ -30,9 +30,20 @@ class Measures(Result):
     rejected: Array
     seed: int
 
-    power = property(lambda self: float(self.rejected.mean()))
-    subjects = property(lambda self: float(self.sizes.mean()))
-    trials = property(lambda self: len(self.rejected))
+    @property
+    def power(self) -> float:
+        """The share of trials that reject."""
+        return float(self.rejected.mean())
+
+    @property
+    def subjects(self) -> float:
+        """The average number per arm."""
+        return float(self.sizes.mean())
+
+    @property
+    def trials(self) -> int:
+        """The number of trials."""
+        return len(self.rejected)
 
     def table(self) -> Table:
         return simulated_table(self.measures)

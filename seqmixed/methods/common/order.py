@@ -12,7 +12,9 @@ _COINCIDENCE = 1e-9
 def check_not_sorted(arm: Array, outcome: Array, interleaved: bool, remedy: str) -> None:
     """Refuse rows sorted by outcome or, if the arms must be ``interleaved``, by arm."""
     keys = {"outcome": [outcome[arm == code] for code in np.unique(arm)]}
-    for name, series in (keys | {"arm": [arm]} if interleaved else keys).items():
+    if interleaved:
+        keys["arm"] = [arm]
+    for name, series in keys.items():
         if sum(map(_log_chance_sorted, series)) < np.log(_COINCIDENCE):
             raise SeqmixedError(
                 f"The rows are sorted by {name}, but where the trial stops depends on their "

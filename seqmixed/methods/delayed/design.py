@@ -18,13 +18,18 @@ from seqmixed.errors import (
     sign_of,
 )
 from seqmixed.methods.common.arm_pair import read_responses
+from seqmixed.methods.common.choices import (
+    Better,
+    Response,
+)
 from seqmixed.methods.common.fixed import fixed_size
 from seqmixed.methods.common.measures import Measures
 from seqmixed.methods.common.runs import check_runs
 from seqmixed.methods.common.wald import wald_limits
 from seqmixed.methods.delayed.looks import DelayedTest, follow
 from seqmixed.methods.delayed.rule import DelayedRule, Operation
-from seqmixed.result import Array, Block, Result, Table, count, simulated_mean
+from seqmixed.notes import Note, remark
+from seqmixed.result import Array, Block, Result, Table, count, note_blocks, simulated_mean
 
 _SMALLEST = {True: 0.02, False: 0.05}  # benefits below which a trial needs over 10,000 pairs
 _MOST_DELAYED = 2_000
@@ -53,14 +58,33 @@ class DelayedDesign(Result):
     rate: float
     approximate_errors: tuple[float, float]
     fixed_subjects: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _truth: tuple[Operation, Operation]
 
-    first_levels = property(lambda self: (self.rule.first_alpha, self.rule.first_beta))
-    first_look = property(lambda self: self.rule.first_look)
-    errors = property(lambda self: (self._truth[0].rejection, 1 - self._truth[1].rejection))
-    mc_errors = property(lambda self: tuple(true.rejection_error for true in self._truth))
-    subjects = property(lambda self: tuple(true.subjects for true in self._truth))
+    @property
+    def first_levels(self) -> tuple[float, float]:
+        """The SPRT's alpha and beta."""
+        return (self.rule.first_alpha, self.rule.first_beta)
+
+    @property
+    def first_look(self) -> int:
+        """The pairs at the first look."""
+        return self.rule.first_look
+
+    @property
+    def errors(self) -> tuple[float, float]:
+        """The final test's true alpha and beta."""
+        return (self._truth[0].rejection, 1 - self._truth[1].rejection)
+
+    @property
+    def mc_errors(self) -> tuple[float, float]:
+        """The Monte Carlo errors of `errors`."""
+        return (self._truth[0].rejection_error, self._truth[1].rejection_error)
+
+    @property
+    def subjects(self) -> tuple[float, float]:
+        """The expected number per arm."""
+        return (self._truth[0].subjects, self._truth[1].subjects)
 
     @property
     def description(self) -> str:
@@ -88,7 +112,7 @@ class DelayedDesign(Result):
 
     def _blocks(self) -> list[Block]:
         simulated = ["mc_error", "subjects_mc_error"] if self.rule.binary else []
-        return [self.description, self.table().drop(columns=simulated), "\n".join(self.notes)]
+        return [self.description, self.table().drop(columns=simulated), *note_blocks(self.notes)]
 
     def test(
         self,
@@ -100,11 +124,35 @@ class DelayedDesign(Result):
         subject: str | None = None,
         final: bool = False,
     ) -> DelayedTest:
-        """Apply the rule to the responses so far: a row per subject, in the order they came.
+        """Apply the rule to the responses so far.
 
         The n-th response of each arm forms the n-th pair. The final test is made once the planned
-        delayed pairs are in, or when ``final`` says that no more will come. ``subject`` guards
-        against a repeated subject.
+        delayed pairs are in.
+
+        Parameters
+        ----------
+        data
+            A row per subject, in the order in which the responses came.
+        outcome, arm
+            Column names.
+        control
+            The control arm's label.
+        subject
+            A column of ids, to guard against a subject that appears twice.
+        final
+            No more responses will come, although fewer pairs than planned are in.
+
+        Returns
+        -------
+        DelayedTest
+            Whether recruitment has stopped, the ``decision``, and a row per pair.
+
+        Examples
+        --------
+        >>> design = delayed_design("binary", 0.3, delayed=2)
+        >>> data = pd.DataFrame({"arm": ["new", "old"] * 10, "cured": [1, 0] * 10})
+        >>> design.test(data, outcome="cured", arm="arm", control="old").decision
+        'reject'
         """
         responses = read_responses(data, outcome, arm, control, subject)
         final = check_flag("final", final)
@@ -143,7 +191,7 @@ def _calibrated(rule: DelayedRule, rate: float, first_look: int | None) -> Delay
     grids = (
         [_grid(alpha)] * 2 if math.isclose(alpha, beta) else np.meshgrid(_grid(alpha), _grid(beta))
     )
-    levels = np.reshape(grids, (2, -1))
+    levels = np.reshape(grids, (2, -1))  # (alpha, beta) by candidates, as are the errors
     errors = np.array(rule.approximate_errors(0.5, *levels))
     if not rule.binary:
         # A late first look forgoes early stops on the nearer limit, which can raise the smaller
@@ -194,14 +242,14 @@ def _operation(rule: DelayedRule, benefit: float, rate: float, trials: int, seed
 
 
 def delayed_design(
-    response: str,
+    response: Response,
     effect: float,
     *,
     delayed: int,
     alpha: float = 0.05,
     power: float = 0.95,
     first_levels: tuple[float, float] | None = None,
-    better: str = "higher",
+    better: Better = "higher",
     rate: float | None = None,
     first_look: int | None = None,
     trials: int = 20_000,
@@ -217,17 +265,19 @@ def delayed_design(
     ----------
     response
         ``"binary"`` (0 or 1), or ``"normal"`` with a common unknown variance.
-    effect, better
+    effect
         The alternative, arm minus control, as a difference of proportions or in standard
-        deviations; and the direction of benefit.
+        deviations.
     delayed
         The subjects per arm expected to be in follow-up when recruitment stops.
     alpha, power
-        Targets for the final test. The SPRT gets the narrowest limits that meet
-        them by Choi's approximation and, for proportions, exactly.
+        Targets for the final test. The SPRT gets the narrowest limits that meet them by Choi's
+        approximation and, for proportions, exactly.
     first_levels
-        The SPRT's alpha and beta, in place of that search. The fixed design is then sized for
-        the approximate errors.
+        The SPRT's alpha and beta, in place of that search. The fixed design is then sized for the
+        approximate errors.
+    better
+        ``"higher"`` or ``"lower"``: the direction of benefit.
     rate
         The two arms' average proportion (default 0.5), at which the results are evaluated.
     first_look
@@ -235,6 +285,12 @@ def delayed_design(
         variance; an earlier look may not.
     trials, seed
         For means, the simulation of the true errors under each hypothesis.
+
+    Returns
+    -------
+    DelayedDesign
+        The SPRT's ``first_levels``, the true ``errors`` and the expected ``subjects``.
+        `DelayedDesign.test` applies it to data.
 
     Examples
     --------
@@ -276,17 +332,19 @@ def _notes(
     null: Operation,
     alternative: Operation,
     runs: str,
-) -> tuple[str, ...]:
+) -> tuple[Note, ...]:
     source = f"exact at the average rate {rate:g}" if rule.binary else f"from {runs}"
-    notes = [
+    text = (
         f"Subjects are per arm. The true errors and sizes are {source}. The fixed design has "
         f"alpha {goal[0]:.3g} and beta {goal[1]:.3g}."
-    ]
+    )
+    notes = [remark("method", text, masked=True)]
     errors: Array = np.array([null.rejection, 1 - alternative.rejection])
     noise = 3 * np.array([null.rejection_error, alternative.rejection_error])
     if np.any(errors - noise > np.array(goal)):
         remedy = "Lower first_levels" + ("." if rule.binary else ", or raise first_look.")
-        notes.append(f"A true error rate is above the fixed design's. {remedy}")
+        text = f"A true error rate is above the fixed design's. {remedy}"
+        notes.append(Note(text, "error-above-target", "warning", text))
     return tuple(notes)
 
 
@@ -306,12 +364,20 @@ def simulate_delayed(
 
     Parameters
     ----------
+    design
+        A result of `delayed_design`.
     effect
         The true difference, arm minus control, on the design's scale.
     rate, delayed
         The true average proportion and delayed subjects per arm; by default the design's.
     trials, seed
         Without a seed, one is drawn and reported.
+
+    Returns
+    -------
+    Measures
+        The ``power``, the average ``subjects`` per arm, and every measure with its Monte Carlo
+        error.
 
     Examples
     --------
@@ -323,7 +389,9 @@ def simulate_delayed(
         raise SeqmixedError(f"design must come from delayed_design, not be {design!r}.")
     rule, effect = design.rule, check_number("effect", effect, -100, 100)
     rate = _check_rate(design.rate if rate is None and rule.binary else rate, rule.binary, effect)
-    words = design.description + f" The average rate is {rate:g}." * rule.binary
+    words = design.description
+    if rule.binary:
+        words += f" The average rate is {rate:g}."
     if delayed is not None:
         rule = replace(rule, delayed=check_count("delayed", delayed, 0, _MOST_DELAYED))
         words += f" The true delay is {count(rule.delayed, 'pair')}."

@@ -7,7 +7,8 @@ import numpy as np
 from seqmixed.errors import SeqmixedError
 from seqmixed.methods.common.arm_pair import Responses
 from seqmixed.methods.delayed.rule import DelayedRule
-from seqmixed.result import Array, Block, Result, Table, count
+from seqmixed.notes import Note, remark
+from seqmixed.result import Array, Block, Result, Table, count, note_blocks
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +34,7 @@ class DelayedTest(Result):
     decision: str
     statistic: float
     threshold: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _rows: Table
 
     def table(self) -> Table:
@@ -50,11 +51,11 @@ class DelayedTest(Result):
             late = count(pairs - self.stopped_at, "delayed pair")
             closing = f"Recruitment stops at pair {self.stopped_at}, with {late} since. {verdict}."
         shown = self._rows["subjects"].isin([self.stopped_at or pairs, pairs])
-        return [self.description, self._rows[shown], closing, "\n".join(self.notes)]
+        return [self.description, self._rows[shown], closing, *note_blocks(self.notes)]
 
 
-def _pairs(rule: DelayedRule, responses: Responses) -> tuple[Array, tuple[str, ...]]:
-    """The arm's and the control's responses, side by side."""
+def _pairs(rule: DelayedRule, responses: Responses) -> tuple[Array, tuple[Note, ...]]:
+    """The arm's and the control's responses, as arms by pairs."""
     values = responses.values
     if rule.binary and (other := values[~np.isin(values, (0, 1))]).size:
         raise SeqmixedError(
@@ -65,8 +66,9 @@ def _pairs(rule: DelayedRule, responses: Responses) -> tuple[Array, tuple[str, .
     responses.check_order(interleaved=False)
     pairs, notes = min(len(arm), len(control)), responses.notes
     if spare := len(arm) - len(control):
-        ahead = responses.arms[spare < 0]
-        notes += (f"Left out for want of a partner: {count(abs(spare), 'response')} on {ahead!r}.",)
+        ahead = responses.arms[0] if spare > 0 else responses.arms[1]
+        text = f"Left out for want of a partner: {count(abs(spare), 'response')} on {ahead!r}."
+        notes += (remark("rows-unused", text),)
     return np.array([arm[:pairs], control[:pairs]]), notes
 
 
@@ -79,7 +81,8 @@ def follow(
     pairs, sums = np.arange(1, values.shape[1] + 1), values.cumsum(axis=1)
     ratio = rule.log_ratio(pairs, sums, (values**2).sum(axis=0).cumsum())
     stops = pairs[rule.stops(pairs, ratio)]
-    stopped_at, decision = int(stops[0]) if len(stops) else None, "continue"
+    stopped_at = int(stops[0]) if len(stops) else None
+    decision = "continue"
     if stopped_at is None and final:
         raise SeqmixedError(
             f"The SPRT has not stopped recruitment after {count(len(pairs), 'pair')}, and the "
@@ -89,11 +92,12 @@ def follow(
         decision = "reject" if rule.rejects(ratio[-1]) else "not rejected"
         if late != rule.delayed:
             alpha, beta = replace(rule, delayed=late).approximate_errors(0.5)
-            notes += (
+            text = (
                 f"The final test has {count(late, 'delayed pair')}, not the planned "
                 f"{rule.delayed}. With that number the approximate errors are alpha {alpha:.3g} "
-                f"and beta {beta:.3g}.",
+                f"and beta {beta:.3g}."
             )
+            notes += (remark("delay-differs", text, masked=True),)
     recruiting = pairs <= (stopped_at or len(pairs))
     watched = np.where(recruiting & (pairs >= rule.first_look), 1, np.nan)
     columns = {

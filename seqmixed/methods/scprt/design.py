@@ -79,21 +79,69 @@ class ScprtDesign(Result):
         return self.alternative.drift
 
     def at(self, drift: float) -> Behaviour:
-        """The behaviour when the last look's z statistic has mean ``drift``."""
+        """The behaviour of the design under any true effect.
+
+        Parameters
+        ----------
+        drift
+            The mean of the last look's z statistic.
+
+        Returns
+        -------
+        Behaviour
+            ``rejected`` and ``accepted`` by look, the ``average_fraction`` and the ``discordance``.
+
+        Examples
+        --------
+        >>> design = scprt_design([0.5, 1], discordance=0.02, power=0.9)
+        >>> round(float(design.at(design.drift).rejected[-1]), 3)
+        0.9
+        """
         drift = check_number("drift", drift, -_FARTHEST_DRIFT, _FARTHEST_DRIFT, closed=True)
         return behaviour(self.fractions, self.lower, self.upper, drift)
 
     def conditional_discordance(self, end: float) -> float:
-        """The probability of a reversed decision, given that the last z statistic is ``end``."""
+        """The probability of a reversed decision, given where the trial would have ended.
+
+        Parameters
+        ----------
+        end
+            The last look's z statistic.
+
+        Returns
+        -------
+        float
+            The probability, which is largest at the last critical value.
+
+        Examples
+        --------
+        >>> design = scprt_design([0.5, 1], discordance=0.02, power=0.9)
+        >>> round(design.conditional_discordance(design.upper[-1]), 3)
+        0.02
+        """
         end = check_number("end", end, -100, 100)
         return conditional_discordance(self.fractions, self.lower, self.upper, end)
 
     def curtailing(self, *, certainty: float | None = None) -> Curtailing:
         """Compare the design with stochastic curtailing of its last test.
 
-        Curtailing rejects when the conditional power under the null reaches ``certainty``, and
-        accepts when that under the alternative falls to ``1 - certainty``. The default is
-        ``1 - discordance``.
+        Parameters
+        ----------
+        certainty
+            Curtailing rejects when the conditional power under the null reaches this, and accepts
+            when that under the alternative falls to ``1 - certainty``. The default is ``1 -
+            discordance``.
+
+        Returns
+        -------
+        Curtailing
+            Both rules' boundaries, and a ``comparison`` of their errors and sizes.
+
+        Examples
+        --------
+        >>> design = scprt_design([0.5, 1], discordance=0.02, power=0.9)
+        >>> design.curtailing().comparison.index.tolist()
+        ['scprt', 'curtailing']
         """
         level = 1 - self.discordance if certainty is None else certainty
         level = check_number("certainty", level, 0.5, 1)
@@ -162,6 +210,12 @@ def scprt_design(
         statistic, which is the effect over its final standard error.
     calibrate
         Raise the last critical value, and the boundaries with it, until the true level is alpha.
+
+    Returns
+    -------
+    ScprtDesign
+        The ``lower`` and ``upper`` boundaries, the true ``type_i_error``, the ``power`` and the
+        chances of a reversal.
 
     References
     ----------

@@ -53,19 +53,19 @@ def behaviour(t: Array, lower: Array, upper: Array, drift: float) -> Behaviour:
 
 def _reversals(t: Array, lower: Array, upper: Array) -> tuple[float, float]:
     """The chances of accepting early and ending above, and of rejecting early and ending below."""
-    passage, accepted, rejected = ContinuingDensity(), 0.0, 0.0
+    continuing, accepted, rejected = ContinuingDensity(), 0.0, 0.0
 
     def carried_on(low: float, high: float) -> ContinuingDensity:
-        stopped = copy.deepcopy(passage)
+        stopped = copy.deepcopy(continuing)
         stopped.restrict(low, high)
         stopped.move(1.0)
         return stopped
 
     for fraction, low, high in zip(t[:-1], lower, upper, strict=False):
-        passage.move(fraction)
+        continuing.move(fraction)
         accepted += carried_on(-math.inf, low).above(upper[-1])
         rejected += carried_on(high, math.inf).below(upper[-1])
-        passage.restrict(low, high)
+        continuing.restrict(low, high)
     return accepted, rejected
 
 

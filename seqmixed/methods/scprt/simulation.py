@@ -72,6 +72,11 @@ def simulate_scprt(
     trials, seed
         The number of trials under each hypothesis. Without a seed, one is drawn and reported.
 
+    Returns
+    -------
+    ScprtSimulation
+        The ``type_i_error``, the ``power``, and every measure with its Monte Carlo error.
+
     References
     ----------
     Wang, Yuan and Tan (2016), formula (9) and the algorithms that follow it.

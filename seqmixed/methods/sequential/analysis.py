@@ -7,11 +7,15 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.methods.common.choices import (
+    SequentialName,
+)
 from seqmixed.methods.common.order import check_not_sorted
 from seqmixed.methods.sequential.rule import SequentialRule, sequential_rule
 from seqmixed.model.columns import as_numbers, find_column, first_rows, fold
 from seqmixed.model.frame import Clean, Roles, check_enough, clean
-from seqmixed.result import Array, Block, Result, Table, count
+from seqmixed.notes import Note, as_note, remark
+from seqmixed.result import Array, Block, Result, Table, count, note_blocks
 
 _SHOWN = 5  # entries in the summary
 
@@ -40,7 +44,7 @@ class SequentialTest(Result):
     decision: str
     means: pd.Series
     sizes: pd.Series
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def boundary(self) -> float:
@@ -77,7 +81,7 @@ class SequentialTest(Result):
             self.table().tail(_SHOWN),
             arms,
             _caution(self.rule),
-            "\n".join(self.notes),
+            *note_blocks(self.notes),
         ]
 
 
@@ -99,7 +103,7 @@ def sequential_test(
     outcome: str,
     arm: str,
     subjects: int,
-    test: str = "rao1",
+    test: SequentialName = "rao1",
     alpha: float = 0.05,
     start: int | None = None,
     order: str | None = None,
@@ -132,6 +136,11 @@ def sequential_test(
     order
         A column of numbers or dates that gives the order of entry. Ties keep the rows' order.
 
+    Returns
+    -------
+    SequentialTest
+        The ``decision``, the ``entry`` at which it fell, and each entry's ``statistic``.
+
     References
     ----------
     Yang (2008), sections 2.3 and 3.3.
@@ -154,6 +163,7 @@ def sequential_test(
     # Centring on the first outcome keeps a large mean from cancelling the sums of squares.
     origin = outcomes[member[:, 0], 0][0]
     centred = member * (outcomes - origin)
+    # Running totals, arms by entries.
     counts, sums = member.cumsum(axis=1), centred.cumsum(axis=1)
     statistic = rule.statistic(counts, sums, (centred**2).sum(axis=0).cumsum())
     crossed = np.flatnonzero(rule.rejects(statistic))
@@ -164,7 +174,9 @@ def sequential_test(
     means = origin + pd.Series(sums[:, last], rows.arms) / sizes
     statistic = statistic[: last + 1]
     notes = _untested(statistic, counts, rule) + _unused(np.bincount(codes) - sizes, decision)
-    return SequentialTest(rule, statistic, decision, means, sizes, (*rows.notes, *notes))
+    return SequentialTest(
+        rule, statistic, decision, means, sizes, (*map(as_note, rows.notes), *notes)
+    )
 
 
 def _read(data: Any, outcome: Any, arm: Any, order: Any) -> Clean:
@@ -196,15 +208,16 @@ def _entries(codes: Array, values: Array, rule: SequentialRule) -> tuple[Array, 
     return np.ones(outcomes.shape, dtype=bool), outcomes
 
 
-def _untested(statistic: Array, counts: Array, rule: SequentialRule) -> list[str]:
+def _untested(statistic: Array, counts: Array, rule: SequentialRule) -> list[Note]:
     due = counts[:, : len(statistic)].all(axis=0) & (np.arange(len(statistic)) >= rule.start - 1)
     flat = np.flatnonzero(due & np.isnan(statistic))
     if not len(flat):
         return []
-    return [f"No test was made up to entry {flat[-1] + 1}: the outcome had not varied in any arm."]
+    text = f"No test was made up to entry {flat[-1] + 1}: the outcome had not varied in any arm."
+    return [remark("entries-untested", text, masked=True)]
 
 
-def _unused(left: pd.Series, decision: str) -> list[str]:
+def _unused(left: pd.Series, decision: str) -> list[Note]:
     if not left.any():
         return []
     reason = {
@@ -213,4 +226,5 @@ def _unused(left: pd.Series, decision: str) -> list[str]:
         "not rejected": "they lie beyond the maximal size",
     }[decision]
     where = ", ".join(f"{name}: {number}" for name, number in left.items() if number)
-    return [f"{count(int(left.sum()), 'row')} not used ({where}); {reason}."]
+    text = f"{count(int(left.sum()), 'row')} not used ({where}); {reason}."
+    return [remark("rows-unused", text)]

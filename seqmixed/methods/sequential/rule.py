@@ -69,7 +69,8 @@ class SequentialRule:
         total = counts.sum(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             level = sums.sum(axis=0) ** 2 / total
-            share = np.clip(((sums**2 / counts).sum(axis=0) - level) / (squares - level), 0, 1)
+            between_arms = (sums**2 / counts).sum(axis=0) - level
+            share = np.clip(between_arms / (squares - level), 0, 1)
             if self.test == "f":
                 tested = (total >= self.start * self.arms) & (share < 1 - 1e-12)
                 return np.where(tested, -total / 2 * np.log1p(-share), np.nan)

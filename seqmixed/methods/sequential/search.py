@@ -6,6 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from seqmixed.errors import SeqmixedError, check_count
+from seqmixed.methods.common.choices import (
+    SequentialName,
+)
 from seqmixed.methods.common.fixed import FixedSize, fixed_size, standardised_means
 from seqmixed.methods.common.runs import check_runs
 from seqmixed.methods.sequential.rule import sequential_rule
@@ -73,7 +76,7 @@ def sequential_size(
     *,
     sd: float = 1.0,
     power: float = 0.9,
-    test: str = "rao1",
+    test: SequentialName = "rao1",
     alpha: float = 0.05,
     start: int | None = None,
     trials: int = 10_000,
@@ -90,10 +93,20 @@ def sequential_size(
         The true mean of each arm, and the common standard deviation in the same units.
     power
         The power to reach.
-    test, alpha, start
-        The design, as in `sequential_test`. By default ``start`` is a fifth of each size tried.
+    test
+        ``"rao"`` (two randomised arms), ``"rao1"``, ``"rao2"`` or ``"f"``; see `sequential_test`.
+    alpha
+        The nominal level over all entries.
+    start
+        The first entry that ``"f"`` tests; by default a fifth of each size tried.
     trials, seed
         The number of trials at each size. Without a seed, one is drawn and reported.
+
+    Returns
+    -------
+    SequentialSize
+        The maximal ``subjects`` per arm with its Monte Carlo error, beside the size of a single
+        test.
 
     References
     ----------

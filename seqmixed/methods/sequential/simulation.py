@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.methods.common.choices import (
+    SequentialName,
+)
 from seqmixed.methods.common.fixed import standardised_means
 from seqmixed.methods.common.runs import check_runs
 from seqmixed.methods.sequential.rule import SequentialRule, sequential_rule
@@ -132,7 +135,7 @@ def simulate_sequential(
     *,
     subjects: int,
     sd: float = 1.0,
-    test: str = "rao1",
+    test: SequentialName = "rao1",
     alpha: float = 0.05,
     start: int | None = None,
     trials: int = 10_000,
@@ -147,10 +150,21 @@ def simulate_sequential(
     ----------
     means, sd
         The true mean of each arm, and the common standard deviation in the same units.
-    subjects, test, alpha, start
-        The design, as in `sequential_test`. ``subjects`` is the maximal number per arm.
+    subjects
+        The maximal number per arm.
+    test
+        ``"rao"`` (two randomised arms), ``"rao1"``, ``"rao2"`` or ``"f"``; see `sequential_test`.
+    alpha
+        The nominal level over all entries.
+    start
+        The first entry that ``"f"`` tests; by default a fifth of ``subjects``.
     trials, seed
         The number of trials under each hypothesis. Without a seed, one is drawn and reported.
+
+    Returns
+    -------
+    SequentialSimulation
+        The ``type_i_error``, ``power`` and ``average_total``, with their Monte Carlo errors.
 
     References
     ----------
