@@ -29,6 +29,7 @@ BELOW = {
     "report": {"boundary", "model", "monitor", "methods", "planning"},
     "cli": {"files", "seqmixed"},
     "__main__": {"cli"},
+    "__init__": {"boundary", "model", "monitor", "methods", "planning", "files"},  # for checkers
 }
 ONLY_IN = {"statsmodels": "model", "patsy": "model", "matplotlib": "report", "jinja2": "report"}
 
