@@ -68,7 +68,8 @@ def _measure(plan: Plan, table: Table) -> str:
     normal = np.isinf(table["df"]).all()
     if plan.contrasts == "omnibus":
         return "Chi-square statistic" if normal else "F statistic"
-    return f"{'z' if normal else 't'} statistic" + ", against the margin" * bool(plan.margin)
+    name = "z statistic" if normal else "t statistic"
+    return f"{name}, against the margin" if plan.margin else name
 
 
 def _limits(plan: Plan, table: Table) -> tuple[float, float]:
@@ -142,7 +143,7 @@ def _boundaries(plan: Plan, table: Table, slots: _Slots, restarted: Array) -> li
         slots.region(-edge, low, "opposite", "-", facecolor=SHADE)
     downwards = plan.sides == 1 and plan.sign < 0
     if slots.region(edge, low if downwards else high, "boundary", "-", facecolor=SHADE):
-        run = f", if reached at {plan.run} looks in a row" * (plan.run > 1)
+        run = f", if reached at {plan.run} looks in a row" if plan.run > 1 else ""
         keys.append((Patch(facecolor=SHADE, edgecolor=INK), f"Rejection region{run}"))
     # Futility is judged on all the data, so its bound does not belong beside a restarted statistic.
     # Where it passes the boundary, rejection comes first.
@@ -185,5 +186,6 @@ def out_of_view(values: Array, both_sides: bool) -> str:
     finite = values[np.isfinite(values)]
     if not len(finite):
         return "cannot\nreject"
-    ends = dict.fromkeys(f"{'±' * both_sides}{v:.3g}" for v in (finite.min(), finite.max()))
+    sign = "±" if both_sides else ""
+    ends = dict.fromkeys(f"{sign}{v:.3g}" for v in (finite.min(), finite.max()))
     return "boundary\n" + " to ".join(ends).replace("-", "−")

@@ -41,8 +41,9 @@ def design_boundaries(design: Design, ax: Axes) -> None:
     sides = [upper, -upper][: 1 if omnibus else plan.sides]
     lines = {"Rejection": sides, "Futility": [table["futility_bound"].to_numpy()]}
     keys = charts.limits(ax, table["fraction"].to_numpy(), lines)
-    scale = "z statistic" + ", positive for benefit" * bool(plan.better or plan.sides == 1)
-    title = "Boundaries" + " before any rejection" * (len(design.power_each) > 1)
+    directed = plan.better or plan.sides == 1
+    scale = "z statistic, positive for benefit" if directed else "z statistic"
+    title = "Boundaries before any rejection" if len(design.power_each) > 1 else "Boundaries"
     style.label(ax, title, FRACTION, "Chi-square statistic" if omnibus else scale)
     style.legend(ax, keys)
 
@@ -55,7 +56,7 @@ def design_spending(design: Design, ax: Axes) -> None:
 
 
 def _power_name(design: Design) -> str:
-    return "Power" + " to reject at least one contrast" * (len(design.power_each) > 1)
+    return "Power to reject at least one contrast" if len(design.power_each) > 1 else "Power"
 
 
 def power(design: Design, ax: Axes) -> None:

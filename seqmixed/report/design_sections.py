@@ -22,7 +22,7 @@ def sections(design: Design, simulation: Simulation | None) -> dict[str, list[Pa
     return {
         "Plan": [
             plan_in_words(plan, plan.family(plan.arms or design.scenario.arms)),
-            f"The planned total information is {total}." * (plan.total is None),
+            f"The planned total information is {total}." if plan.total is None else "",
             *design.notes,
         ],
         "Assumptions": _assumptions(design),
@@ -55,15 +55,20 @@ def _looks(design: Design) -> list[Part]:
     plan, table = design.plan, design.results
     sizes = table[["look", "at", "subjects", "observations", "fraction", "information_fraction"]]
     limits = table[["look", "boundary", "futility_bound", "alpha_spent"]].dropna(axis=1, how="all")
-    scale = "the z scale" + ", positive for benefit" * bool(plan.better or plan.sides == 1)
-    scale += ", and reject on either side" * (plan.sides == 2)
+    scale = "the z scale"
+    if plan.better or plan.sides == 1:
+        scale += ", positive for benefit"
+    if plan.sides == 2:
+        scale += ", and reject on either side"
     words = (
         f"Boundaries are on {'the chi-square scale' if plan.contrasts == 'omnibus' else scale}. "
-        + "They hold while nothing has been rejected. " * (len(design.power_each) > 1)
-        + "Each real look computes its own from the data then at hand"
-        + ", on the scale of its t or F statistic" * bool(np.isfinite(table["df"]).any())
-        + "."
     )
+    if len(design.power_each) > 1:
+        words += "They hold while nothing has been rejected. "
+    words += "Each real look computes its own from the data then at hand"
+    if np.isfinite(table["df"]).any():
+        words += ", on the scale of its t or F statistic"
+    words += "."
     return [
         grid(sizes, "Expected size over all arms, if no arm has stopped before the look."),
         grid(limits, "Planned boundaries."),

@@ -6,12 +6,13 @@ from typing import Any
 from seqmixed.errors import SeqmixedError, check_flag
 from seqmixed.model.fit import Fit
 from seqmixed.monitor.observe import observe
-from seqmixed.monitor.record.storage import PathLike
 from seqmixed.monitor.row_history import fingerprint
 from seqmixed.monitor.trial import Trial
+from seqmixed.notes import Note, is_warning
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Simulation
 from seqmixed.report import design_sections, page, trial_sections
+from seqmixed.result import PathLike
 
 _MASKED = (
     "The arms' names are masked by letters, which stay the same from look to look. Masking cannot "
@@ -28,12 +29,20 @@ def trial_report(trial: Trial, path: PathLike, data: Any = None, mask: bool = Fa
     shown = trial_sections.Shown.of(trial, masked)
     verdict, lead = "No look has been made yet.", []
     if shown.looks:
-        noted = any(look.notes for look in shown.analyses().values())
-        verdict = shown.looks[-1].verdict
-        lead.append(shown.looks[-1].heading() + " See also the data notes." * noted)
-    lead += [_MASKED] * masked
+        verdict, heading = shown.looks[-1].verdict, shown.looks[-1].heading()
+        if any(look.notes for look in shown.analyses().values()):
+            heading += " See also the data notes."
+        lead += [heading, *_latest_warnings(shown)]
+    if masked:
+        lead.append(_MASKED)
     sections = trial_sections.sections(trial, shown, fit, source)
     return page.write(target, "Monitoring report", verdict, lead, sections)
+
+
+def _latest_warnings(shown: trial_sections.Shown) -> list[Note]:
+    """The warnings that bear on the decision, to stand beside it."""
+    notes = [note for look in (*shown.looks[-1:], *shown.overruns[-1:]) for note in look.notes]
+    return list(dict.fromkeys(filter(is_warning, notes)))
 
 
 def _fit(trial: Trial, data: Any) -> tuple[Fit | None, str]:

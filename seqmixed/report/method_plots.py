@@ -148,8 +148,8 @@ def staged_boundaries(result: StagedTest, ax: Axes) -> None:
     keys = _path(ax, table["stage"], table["statistic"], result.decision)
     keys += _limit(ax, np.arange(1, len(upper) + 1), upper, "Boundary")
     ax.axhline(0, color=MUTED, linewidth=0.6, zorder=1)
-    measure = "Combined z" + " against the margin" * bool(result.margin) + ", positive for benefit"
-    style.label(ax, "Combination test", "Stage", measure)
+    measure = "Combined z against the margin" if result.margin else "Combined z"
+    style.label(ax, "Combination test", "Stage", f"{measure}, positive for benefit")
     style.legend(ax, keys)
 
 

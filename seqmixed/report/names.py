@@ -59,10 +59,11 @@ class Mask(Names):
         others = {weight for weight, _ in terms[1:]}
         if len(terms) == len(arms) > 2 and terms[0][0] == 1 and len(others) == 1:
             return f"{terms[0][1]} - rest"
-        return " ".join(
-            f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} ' * bool(abs(weight) != 1)}{name}"
-            for weight, name in terms
-        ).removeprefix("+ ")
+        words = []
+        for weight, name in terms:
+            words.append("-" if weight < 0 else "+")
+            words.append(name if abs(weight) == 1 else f"{abs(weight):.4g} {name}")
+        return " ".join(words).removeprefix("+ ")
 
     def arms(self, labels: Sequence[str]) -> dict[int, str]:
         return {list(labels).index(label): name for label, name in self.letters.items()}

@@ -15,9 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.monitor.record.storage import FORMAT, PathLike
+from seqmixed.monitor.record.storage import FORMAT
+from seqmixed.notes import is_warning
 from seqmixed.report import style
-from seqmixed.result import Table, format_cell
+from seqmixed.result import PathLike, Table, format_cell
 
 _DPI = 160
 _HEADS = {"se": "SE", "df": "df", "p_value": "p value", "mc_error": "Monte Carlo error"}
@@ -128,6 +129,7 @@ def write(
         lstrip_blocks=True,
     )
     environment.filters["kind"] = lambda part: type(part).__name__
+    environment.tests["warning"] = is_warning
     page = environment.get_template("report.html").render(
         title=title, verdict=verdict, lead=lead, sections=sections
     )

@@ -130,9 +130,13 @@ def _looks(shown: Shown) -> list[Part]:
         return []
     plan = shown.plan
     both = plan.sides == 2 and plan.contrasts != "omnibus"
+    rule = "A hypothesis is rejected when its statistic reaches the boundary"
+    if both:
+        rule += ", on either side"
+    if plan.run > 1:
+        rule += f", at {plan.run} looks in a row"
     guide = [
-        "A hypothesis is rejected when its statistic reaches the boundary"
-        f"{', on either side' * both}{f', at {plan.run} looks in a row' * (plan.run > 1)}.",
+        f"{rule}.",
         "Compare each p-value with the alpha spent by its look, not with the plan's alpha.",
         "A dash for the boundary means that no test was made at that look, and ∞ that no alpha was "
         "there to spend.",
@@ -170,10 +174,9 @@ def _outlook(trial: Trial, shown: Shown) -> list[Part]:
         "The probability of rejecting each undecided contrast if the next look is the last and the "
         "true effect is the one observed so far. The final boundary is on the z scale."
     )
-    return [
-        words + " It assumes that the trial goes on despite futility." * trial.ended,
-        grid(table),
-    ]
+    if trial.ended:
+        words += " It assumes that the trial goes on despite futility."
+    return [words, grid(table)]
 
 
 def _overruns(trial: Trial, shown: Shown) -> list[Part]:
@@ -234,7 +237,9 @@ def _diagnostics(shown: Shown, fit: Fit | None, source: str) -> list[Part]:
 
 def _notes(shown: Shown) -> list[Part]:
     notes: list[Part] = [Notes(n, look.notes) for n, look in shown.analyses().items() if look.notes]
-    return notes or ["There are no notes on the data or the fits."] if shown.looks else []
+    if shown.looks and not notes:
+        return ["There are no notes on the data or the fits."]
+    return notes
 
 
 def _record(trial: Trial, shown: Shown) -> list[Part]:

@@ -41,7 +41,7 @@ _SENTENCES = (
         "singular-fit", "The fit is singular (a variance of 0 or a correlation of 1), but valid."
     ),
     _fixed(
-        "components-arbitrary",
+        "unidentified-components",
         "These visits cannot separate the variance components. The effects and their standard "
         "errors stand, but the components, and information projected from them, are arbitrary.",
     ),
@@ -75,9 +75,9 @@ _SENTENCES = (
     _Sentence("outcomes-unchecked", r"The earlier outcomes of .* could not be checked for .*"),
     _Sentence("interval-holds-null", r"The interval of .* although it is rejected: .*"),
     _Sentence("levels-alike", r"The levels .* are kept apart; are they one\?"),
-    _Sentence("arm-labels-merged", r"Arm labels .* are read as .*"),
+    _Sentence("arm-spellings", r"Arm labels .* are read as .*"),
     _Sentence(
-        "time-covariate",
+        "time-column",
         r".* is a function of .*, yet slopes hold it fixed\. .*",
         "A covariate is a function of time, yet slopes hold it fixed (details withheld).",
         "warning",
