@@ -1,7 +1,7 @@
 """Rules that split the next cohort among the arms (Cerutti 1998, chapter 4)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,11 @@ from seqmixed.boundary.tails import z_of_tail
 from seqmixed.errors import SeqmixedError, check_choice, check_number
 from seqmixed.result import Array
 
+AllocationRule: TypeAlias = Literal[
+    "pairwise", "best", "anscombe", "efficient", "efficient-twice", "efficient-fixed-control"
+]
+
+_ARMS_NEEDED = {"efficient": 2, "efficient-twice": 3, "efficient-fixed-control": 3}
 _RULES = {
     "pairwise": "equal allocation",
     "best": "allocation to the best arm so far",
@@ -27,12 +32,21 @@ class Allocation:
     Parameters
     ----------
     rule
-        ``"efficient"`` (two arms) gives the better arm as much as still lets the next look
-        reject. ``"best"`` favours the best arm so far, ``"anscombe"`` the best of the first look,
-        and ``"pairwise"`` none. ``"efficient-twice"`` and ``"efficient-fixed-control"`` are
-        Cerutti's two conjectures for a control and two treatments.
+        Which arms get more than the floor.
+
+        - ``"efficient"`` (two arms): the better arm gets as much as still lets the next look
+          reject.
+        - ``"best"``: the best arm so far gets the rest.
+        - ``"anscombe"``: the best arm of the first look gets the rest.
+        - ``"pairwise"``: none; the open arms get equal shares.
+        - ``"efficient-twice"`` (a control and two treatments): the efficient rule for each
+          treatment in turn, on half of the cohort.
+        - ``"efficient-fixed-control"`` (the same arms): the control gets ``control_share``, and
+          the worse treatment as little as still lets one contrast reject.
+
+        The last two are Cerutti's (1998) conjectures.
     floor
-        The least share of each cohort that an open arm gets.
+        The least share of each cohort that an open arm gets, from 0.01 to 0.5.
     control_share
         The control's share under ``"efficient-fixed-control"``.
 
@@ -42,7 +56,7 @@ class Allocation:
     allocation to the best arm so far, with at least 10% for each arm
     """
 
-    rule: str = "efficient"
+    rule: AllocationRule = "efficient"
     floor: float = 0.2
     control_share: float = 1 / 3
 
@@ -53,19 +67,31 @@ class Allocation:
         object.__setattr__(self, "control_share", share)
 
     def __str__(self) -> str:
-        floor = f", with at least {self.floor:.0%} for each arm" * (self.rule != "pairwise")
-        return _RULES[self.rule] + floor
+        if self.rule == "pairwise":
+            return _RULES[self.rule]
+        return f"{_RULES[self.rule]}, with at least {self.floor:.0%} for each arm"
 
     def check_arms(self, arms: int, control: int | None) -> None:
-        """Refuse a rule that does not fit the trial."""
-        needed = {"efficient": 2, "efficient-twice": 3, "efficient-fixed-control": 3}
-        if needed.get(self.rule, arms) != arms or (
-            self.rule[:10] == "efficient-" and control is None
-        ):
+        """Refuse a rule that does not fit the trial.
+
+        Parameters
+        ----------
+        arms
+            The number of arms.
+        control
+            The control's place among them, or None if there is none.
+
+        Examples
+        --------
+        >>> Allocation("efficient").check_arms(2, 0)
+        """
+        needed = _ARMS_NEEDED.get(self.rule)
+        lacks_control = needed == 3 and control is None
+        if needed not in (None, arms) or lacks_control:
+            with_control = ", one of them the control" if needed == 3 else ""
             raise SeqmixedError(
-                f"The allocation rule {self.rule!r} needs {needed[self.rule]} arms"
-                f"{', one of them the control' * (needed[self.rule] == 3)}; the trial has {arms}. "
-                "'best', 'anscombe' and 'pairwise' serve any number."
+                f"The allocation rule {self.rule!r} needs {needed} arms{with_control}; the trial "
+                f"has {arms}. 'best', 'anscombe' and 'pairwise' serve any number."
             )
         fixed = self.rule == "efficient-fixed-control"
         least = 2 * self.floor + self.control_share if fixed else arms * self.floor
@@ -83,7 +109,7 @@ class Position(NamedTuple):
 
     ``benefit`` holds the arm effects at every look, signed so that more is better, and ``joint``
     their covariance. ``information`` is that of one subject with every visit. ``levels`` are the
-    cumulative levels spent, and ``alpha`` the whole.
+    cumulative levels spent, and ``alpha`` the whole. ``margin`` is the plan's.
     """
 
     benefit: Array
@@ -95,6 +121,7 @@ class Position(NamedTuple):
     alpha: float
     sides: int
     control: int
+    margin: float = 0.0
 
 
 def split_cohort(rule: Allocation, position: Position, cohort: int) -> Array:
@@ -144,9 +171,10 @@ def _target(position: Position, arm: int) -> tuple[Array, Array]:
     """
     weights = np.zeros(position.subjects.shape[1])
     weights[[arm, position.control]] = 1, -1
-    lead = position.benefit @ weights
+    lead = position.benefit @ weights  # trials, looks
+    from_null = lead + position.margin
     information = 1 / np.einsum("tkakb,a,b->tk", position.joint, weights, weights)
-    score, added = (np.diff(x, prepend=0)[:, -1] for x in (lead * information, information))
+    score, added = (np.diff(x, prepend=0)[:, -1] for x in (from_null * information, information))
     increment = np.abs(score) / np.sqrt(np.where(added > 0, added, np.inf))
     levels = np.pad(position.levels, ((0, 0), (1, 0)))
     before, now = levels[:, -2], levels[:, -1]
@@ -154,7 +182,7 @@ def _target(position: Position, arm: int) -> tuple[Array, Array]:
     coming = z_of_tail((position.alpha - now) / (1 - now) / position.sides)
     needed = np.maximum(increment + np.minimum(coming, 40) - np.minimum(last, 40), 0)
     own, other = position.subjects[:, arm], position.subjects[:, position.control]
-    gain = needed**2 / np.maximum(position.information * lead[:, -1] ** 2, 1e-100)
+    gain = needed**2 / np.maximum(position.information * from_null[:, -1] ** 2, 1e-100)
     return lead[:, -1], own * other / (own + other) + gain
 
 
@@ -182,7 +210,7 @@ def _fixed_control(rule: Allocation, position: Position, cohort: int, arms: list
         needs.append((size - position.subjects[:, arm]) / cohort)
     first_better = leads[0] >= leads[1]
     better, worse = np.where(first_better, needs, needs[::-1])
-    lead_better, lead_worse = np.abs(np.where(first_better, leads, leads[::-1]))
+    lead_better, lead_worse = np.abs(np.where(first_better, leads, leads[::-1]) + position.margin)
     hopeless = np.where(lead_worse > lead_better, most, rule.floor)
     fallback = np.where(worse <= most, np.maximum(worse, rule.floor), hopeless)
     on_worse = np.where(better <= most, rule.floor, fallback)

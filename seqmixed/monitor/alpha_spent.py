@@ -60,6 +60,9 @@ def beta_bound(
 
     With several contrasts, each is treated as a one-sided test at its equal part of the level.
     """
+    betas = plan.futility.spending
+    if not isinstance(betas, str) and fractions.shape[1] > len(betas):
+        return np.full(len(fractions), -np.inf)  # an extra look has no beta to spend
     parts = len(family.names) * plan.sides
     planned = tuple(plan.fractions or ())
     drift = beta_drift(plan.futility, planned, tuple(spending.levels(planned) / parts))

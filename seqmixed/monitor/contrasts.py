@@ -1,5 +1,6 @@
 """The family of contrasts that a plan tests."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Mapping, Sequence
@@ -48,6 +49,19 @@ class Family:
         others[:, self.control] = False
         single = (others.sum(axis=1) == 1).all() and others.sum(axis=0).max() == 1
         return others.argmax(axis=1) if with_control and single else None
+
+    @property
+    def can_all_be_equal(self) -> bool:
+        """Whether some arm effects give every contrast the same value, such as a margin.
+
+        They do not among all pairs of three arms: two of the differences add up to the third.
+        """
+        nearest = self.weights @ np.linalg.pinv(self.weights).sum(axis=1)
+        return bool(np.allclose(nearest, 1))
+
+    def involving(self, arms: Array) -> Array:
+        """From flags by arm on the last axis, flags for the contrasts that hold any such arm."""
+        return np.asarray(arms @ (self.weights != 0).T)
 
     def select(self, names: Any) -> Array:
         """Which contrasts are among ``names``."""
@@ -132,6 +146,28 @@ def build_family(contrasts: Any, arms: Sequence[str], control: str | None) -> Fa
             raise SeqmixedError(f"The contrast {name!r} is listed twice. Remove one.")
     omnibus = contrasts == "omnibus"
     return Family(tuple(arms), ("omnibus",) if omnibus else names, weights, base, omnibus)
+
+
+def family_as_written(contrasts: Any, control: str | None) -> Family | None:
+    """A user's own contrasts among the arms that they name, before any data show the arms.
+
+    None if the labels cannot be told from the arithmetic around them.
+    """
+    if isinstance(contrasts, Mapping):
+        readings = [[arm for row in contrasts.values() for arm in row]]
+    else:
+        text = " + ".join(contrasts)
+        readings = []
+        for operators in (r"\s[-+*/]\s", r"\s[-+*/]\s|[()]", r"[-+*/()]"):
+            words = [word.strip(" `'\"") for word in re.split(operators, text)]
+            readings += [[word for word in words if not _NUMBER.fullmatch(word)], words]
+    for words in readings:
+        arms = {fold(word): word for word in [control, *words] if word}
+        if not 2 <= len(arms) <= limits.ARMS:
+            continue
+        with contextlib.suppress(SeqmixedError):
+            return build_family(contrasts, list(arms.values()), control)
+    return None
 
 
 def _standard(kind: str, arms: Sequence[str], control: int | None) -> list[tuple[str, Array]]:

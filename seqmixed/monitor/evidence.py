@@ -1,17 +1,15 @@
 """What the decision rules are given at a look, and the statistics they make of it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from seqmixed.boundary.tails import z_of_f, z_of_t
 from seqmixed.model.estimates import Estimates
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.plan import Plan
 from seqmixed.result import Array
-
-if TYPE_CHECKING:
-    from seqmixed.monitor.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +21,8 @@ class Evidence:
     estimates
         This look's arm effects and their covariance.
     effects, joint
-        The arm effects of every look so far, and their covariance across looks and arms, all at
-        this look's variance components.
+        The arm effects of every look so far (trials, looks, arms), and their covariance (trials,
+        looks, arms, looks, arms), all at this look's variance components.
     rows, subjects
         Counts by arm.
     planned
@@ -33,6 +31,8 @@ class Evidence:
         The calendar time.
     fraction
         A stated fraction, which overrides the plan's timing.
+    estimable
+        By contrast, whether the data can estimate it yet. One that they cannot is not tested.
     """
 
     estimates: Estimates
@@ -43,6 +43,7 @@ class Evidence:
     planned: Array | None = None
     at: Any = None
     fraction: float | None = None
+    estimable: Array | bool = True
 
 
 class Statistics(NamedTuple):
@@ -60,15 +61,19 @@ def pick(array: Array, rows: Array) -> Array:
     return array if len(array) == 1 else array[rows]
 
 
-def statistics(plan: "Plan", family: Family, estimates: Estimates) -> Statistics:
-    """The cumulative statistics under the plan's inference."""
+def statistics(
+    plan: Plan, family: Family, estimates: Estimates, estimable: Array | bool = True
+) -> Statistics:
+    """The cumulative statistics under the plan's inference.
+
+    Those of a contrast that is not ``estimable`` mean nothing, and affect no other contrast's.
+    """
     if plan.inference == "normal":
         estimates = Estimates.exact(estimates.effects, estimates.cov)
     if family.omnibus:
-        f, df = (column[:, None] for column in estimates.joint_test(family.weights))
-        rank, none = len(family.weights), np.full(f.shape, np.nan)
-        return Statistics(none, none, df, f * np.where(np.isinf(df), rank, 1), z_of_f(f, rank, df))
+        return _omnibus_statistics(family, estimates)
     se, df = estimates.standard_errors(family.weights)
+    df = np.where(estimable, df, np.inf)
     if plan.inference == "multivariate-t":
         df = np.broadcast_to(df.min(axis=1, keepdims=True), df.shape)
     estimate = estimates.effects @ family.weights.T
@@ -76,7 +81,16 @@ def statistics(plan: "Plan", family: Family, estimates: Estimates) -> Statistics
     return Statistics(estimate, se, df, statistic, z_of_t(statistic, df))
 
 
-def against_boundary(plan: "Plan", family: Family, z: Array) -> Array:
+def _omnibus_statistics(family: Family, estimates: Estimates) -> Statistics:
+    """An F statistic or, with known variances, the chi-square that is ``rank`` times as large."""
+    rank = len(family.weights)
+    f, df = (column[:, None] for column in estimates.joint_test(family.weights))
+    statistic = np.where(np.isinf(df), rank * f, f)
+    no_estimate = np.full(f.shape, np.nan)
+    return Statistics(no_estimate, no_estimate, df, statistic, z_of_f(f, rank, df))
+
+
+def against_boundary(plan: Plan, family: Family, z: Array) -> Array:
     """A signed deviate as the upper boundary sees it."""
     if family.omnibus:
         return z
@@ -91,28 +105,47 @@ def keep_pace(joint: Array, closed_after: Array) -> Array:
     the open arms' part of it is untouched.
     """
     looks, arms = joint.shape[1:3]
-    closed = closed_after < looks - 1
+    closed = closed_after < looks - 1  # trials, arms
     if not closed.any():
         return joint
-    information = 1 / np.einsum("tkaka->tka", joint)
-    since = np.clip(closed_after, 0, looks - 1)
-    then = information[np.arange(len(joint))[:, None], since]  # trials, closing arm, arms
-    growth = np.einsum("tkb,tab->tka", information * ~closed[:, None], 1 / then)
+    information = 1 / np.einsum("tkaka->tka", joint)  # trials, looks, arms
+    extra = _missed_information(information, closed, closed_after)
+    # The arm's effect becomes the precision-weighted mean of its own data and the added data:
+    # (information * own + the added score) / (information + extra).
+    per_unit = 1 / (information + extra)
+    own = information * per_unit
+    from_own = joint * own[:, :, :, None, None] * own[:, None, None]
+    # Two looks' added scores have the earlier one's variance. Axes: trials, looks, looks, arms.
+    shared = np.minimum(extra[:, :, None], extra[:, None])
+    from_added = shared * per_unit[:, :, None] * per_unit[:, None]
+    return from_own + np.einsum("tjka,ab->tjakb", from_added, np.eye(arms))
+
+
+def _missed_information(information: Array, closed: Array, closed_after: Array) -> Array:
+    """By trial, look and arm, what a closed arm lacks of the open arms' mean growth."""
+    trials, looks, _ = information.shape
+    last_open = np.clip(closed_after, 0, looks - 1)
+    # Every arm's information when each arm closed. Axes: trials, closing arm, arms.
+    at_closing = information[np.arange(trials)[:, None], last_open]
+    of_open_arms = information * ~closed[:, None]
+    growth = np.einsum("tkb,tab->tka", of_open_arms, 1 / at_closing)
     growth /= np.maximum((~closed).sum(axis=1), 1)[:, None, None]
-    missing = growth * np.einsum("taa->ta", then)[:, None] - information
-    late = closed[:, None] & (np.arange(looks)[:, None] > since[:, None])
-    extra = np.maximum.accumulate(np.where(late, np.maximum(missing, 0), 0), axis=1)
-    own, per_unit = information / (information + extra), 1 / (information + extra)
-    noise = np.minimum(extra[:, :, None], extra[:, None]) * per_unit[:, :, None] * per_unit[:, None]
-    shrunk = joint * own[:, :, :, None, None] * own[:, None, None]
-    return shrunk + np.einsum("tjka,ab->tjakb", noise, np.eye(arms))
+    due = growth * np.einsum("taa->ta", at_closing)[:, None]
+    after_closing = closed[:, None] & (np.arange(looks)[:, None] > last_open[:, None])
+    missed = np.where(after_closing, np.maximum(due - information, 0), 0)
+    return np.maximum.accumulate(missed, axis=1)
 
 
 def one_more_look(joint: Array, relative: Array) -> Array:
-    """Append a look whose covariance is ``relative`` times that of the last."""
+    """Append a look whose covariance is ``relative`` (by trial) times that of the last.
+
+    Its increment is independent, so its covariance with each earlier look shrinks alike.
+    """
     joint = np.pad(joint, [(0, 0), (0, 1), (0, 0), (0, 1), (0, 0)])
-    joint = np.broadcast_to(joint, (max(len(joint), len(relative)), *joint.shape[1:])).copy()
-    joint[:, -1] = relative[:, None, None, None] * joint[:, -2]
-    joint[:, :, :, -1] = relative[:, None, None, None] * joint[:, :, :, -2]
+    trials = max(len(joint), len(relative))
+    joint = np.broadcast_to(joint, (trials, *joint.shape[1:])).copy()
+    factor = relative[:, None, None, None]
+    joint[:, -1] = factor * joint[:, -2]
+    joint[:, :, :, -1] = factor * joint[:, :, :, -2]
     joint[:, -1, :, -1] = joint[:, -1, :, -2]
     return joint

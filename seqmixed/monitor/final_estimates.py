@@ -11,14 +11,17 @@ from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.boundary.schedule import complete_schedule
 from seqmixed.boundary.tails import t_of_z, z_of_t
 from seqmixed.monitor.alpha_spent import check_can_spend
+from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import one_more_look
 from seqmixed.monitor.look import Look, resume
-from seqmixed.monitor.normal_paths import draw_paths, follow
+from seqmixed.monitor.normal_paths import Restrictions, draw_paths, follow
 from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.rules import Monitor
 from seqmixed.result import Array, Block, Result, Table
 
 _PATHS = 2**14
+_FAR_TAIL = 10.0  # a normal deviate beyond which a t quantile would soon overflow
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,14 +46,24 @@ class FinalEstimates(Result):
 def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> FinalEstimates:
     """Inference from a trial that stopped at the last of ``looks``."""
     monitor = resume(plan, looks[0].arms, looks)
-    if monitor.family.omnibus:
+    estimable = was_estimable(looks[-1])
+    if not estimable.any():
+        table = looks[-1].results.loc[estimable, ["contrast", "estimate"]]
+        words = "The last look's data can estimate no contrast."
+    elif monitor.family.omnibus:
         table = looks[-1].results[["contrast", "df", "statistic", "p_value"]]
         words = "An omnibus test has no single estimate. Its p-value is the stage-wise one."
     elif len(monitor.family.names) == 1 and plan.statistic == "cumulative" and plan.run == 1:
         table, words = _stage_wise(monitor, looks)
     else:
         table, words = _bootstrap(monitor, looks)
+        table = table[estimable].reset_index(drop=True)
     return FinalEstimates(table, preface + words)
+
+
+def was_estimable(look: Look) -> Array:
+    """By contrast, whether the look's data could estimate it."""
+    return look.results["statistic"].notna().to_numpy()
 
 
 def _stage_wise(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
@@ -78,22 +91,33 @@ def _stage_wise(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
         )
         return below.sum(), above.sum()
 
+    # An early look weighs in only at a mean that is large even at its own information.
+    reach = 40 * np.sqrt(information[-1] / information[0])
+
     def effect(probability: float) -> float:
+        """The true contrast at which a more extreme outcome has this probability."""
         mean = brentq(
-            lambda m: beyond(m)[1] - probability, min(z, 0) - 40, max(z, 0) + 40, xtol=1e-10
+            lambda m: beyond(m)[1] - probability, min(z, 0) - reach, max(z, 0) + reach, xtol=1e-10
         )
-        return float(row["estimate"] - sign * row["se"] * t_of_z(z - mean, row["df"]))
+        return float(row["estimate"] - sign * row["se"] * _on_t_scale(z - mean, row["df"]))
 
     tail = plan.alpha / plan.sides
     low, high = sorted([effect(tail), effect(1 - tail)])
     p_value = beyond(0)[1] if plan.sides == 1 else min(2 * min(beyond(0)), 1.0)
     table = {"contrast": row["contrast"], "estimate": row["estimate"], "adjusted": effect(0.5)}
     words = (
-        f"BoundaryInputs-wise inference at look {len(looks)}: the median-unbiased estimate, the "
+        f"Stage-wise inference at look {len(looks)}: the median-unbiased estimate, the "
         f"{100 * (1 - 2 * tail):g}% interval and the {'one' if plan.sides == 1 else 'two'}-sided "
         "p-value."
     )
     return Table([table | {"lower": low, "upper": high, "p_value": p_value}]), words
+
+
+def _on_t_scale(deviate: float, df: float) -> float:
+    """The t value with the deviate's tail probability, and in proportion far out in the tail."""
+    if abs(deviate) <= _FAR_TAIL:
+        return float(t_of_z(deviate, df))
+    return float(deviate * t_of_z(_FAR_TAIL, df) / _FAR_TAIL)
 
 
 def _bootstrap(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
@@ -110,13 +134,20 @@ def _bootstrap(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
     estimate = np.array([looks[k].results["estimate"][h] for h, k in enumerate(decided)])
     means = np.tile(last.effects, (joint.shape[1], 1))
     paths = draw_paths(means, joint, _PATHS)
-    outcomes = follow(plan, family, paths, joint, fractions, [look.options for look in looks])
+    restrictions = [_restrictions(family, look) for look in looks]
+    outcomes = follow(plan, family, paths, joint, fractions, restrictions)
     errors = np.nan_to_num(outcomes.estimate - family.weights @ last.effects)
     bias = errors.mean(axis=0)
     columns = {"contrast": family.names, "look": decided + 1, "estimate": estimate}
     # Sobol points do better than independent ones, so this error is on the safe side.
     spread = {"bias": bias, "mc_error": errors.std(axis=0) / np.sqrt(_PATHS)}
     return Table(columns | {"adjusted": estimate - bias} | spread), words
+
+
+def _restrictions(family: Family, look: Look) -> Restrictions:
+    request = LookRequest.from_options(look.options)
+    tested = family.select(family.names if request.test is None else request.test)
+    return Restrictions(family.select_arms(request.close), tested, was_estimable(look))
 
 
 def _to_the_end(
@@ -131,6 +162,7 @@ def _to_the_end(
     if reached is None:
         reached = last.fraction
         assumed += " Information is taken to grow in step with the fraction."
+    reached = last.memory.get("reached", reached)  # an overrun has come further than its fraction
     information = complete_schedule(np.full(last.number, min(np.mean(reached), 0.999)), planned)
     for before, after in itertools.pairwise(information[last.number - 1 :]):
         joint = one_more_look(joint, np.full(1, before / after))

@@ -14,17 +14,20 @@ from seqmixed import __version__
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
 from seqmixed.monitor.alpha_spent import check_can_spend
+from seqmixed.monitor.cautions import plan_notes, progress_notes, result_notes
+from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.look import Look, remember, resume
 from seqmixed.monitor.observation import Observation
 from seqmixed.monitor.observe import observe
+from seqmixed.monitor.outside import from_estimates
+from seqmixed.monitor.overrun import fraction_by_overrun, planned_after_replay
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.rules import NEVER, Monitor
 from seqmixed.monitor.tabulate import tabulate
 from seqmixed.monitor.verdict import verdict
-from seqmixed.result import Table, plain
-
-_SMALL = 60  # degrees of freedom below which estimated information can raise the error
+from seqmixed.notes import Note, remark
+from seqmixed.result import Array, plain
 
 
 @cache
@@ -48,38 +51,23 @@ def next_look(
 ) -> tuple[Look, Fit | None]:
     """The look that follows ``earlier``."""
     check_can_spend(plan)
-    whole, again, options = request.replayed, request.remakes, request.options()
-    seen = observe(plan, earlier, data, whole)
-    family, notes = seen.family, list(seen.notes)
-    evidence = replace(
-        seen.evidence, at=_moment(plan, seen, options), fraction=options.get("fraction")
-    )
-    same = [look for look in earlier if look.fingerprint == seen.fingerprint]
-    closing = options.get("final") and earlier and earlier[-1] in same
-    if same and not (whole or again or closing):
-        raise SeqmixedError(
-            f"These are the same data as at look {same[-1].number}. Use the new export; to end "
-            "the trial on the last look's data, flag the look as final."
-        )
-    if same:
-        evidence = replace(evidence, fraction=earlier[-1].fraction)
-    if again and again.memory["planned"] and evidence.planned is None:  # it was part of a replay
-        evidence = replace(evidence, planned=np.array([again.memory["planned"]]))
+    seen = _observe(plan, earlier, data, request)
+    family, evidence = seen.family, _evidence(plan, earlier, seen, request)
+    notes = [*plan_notes(plan, family, bool(earlier or request.remakes)), *seen.notes]
     monitor = resume(plan, family.arms, earlier)
     known = set(monitor.thresholds.solved)
-    notes += _reopen_and_close(monitor, options)
-    tested = family.select(options["test"]) if "test" in options else True
-    step = monitor.step(evidence, bool(options.get("final")), tested)
+    notes += _close_and_reopen(monitor, request)
+    tested = True if request.test is None else family.select(request.test)
+    step = monitor.step(evidence, request.final, tested)
+    notes += progress_notes(monitor, step, evidence, request, earlier)
     table = tabulate(monitor, step, earlier[-1].results if earlier else None)
-    fraction, final, ended = float(table["fraction"][0]), bool(step.final[0]), bool(step.ended[0])
-    if earlier and not final and fraction <= earlier[-1].fraction:
-        notes.append("This look adds nothing to the fraction, so it spends nothing.")
+    notes += result_notes(monitor, step, evidence, table)
     look = Look(
         number=len(earlier) + 1,
-        fraction=fraction,
-        final=final,
-        ended=ended,
-        verdict=verdict(monitor, table, ended),
+        fraction=float(table["fraction"][0]),
+        final=bool(step.final[0]),
+        ended=bool(step.ended[0]),
+        verdict=verdict(monitor, table, bool(step.ended[0])),
         arms=family.arms,
         effects=evidence.estimates.effects[0],
         cov=evidence.estimates.cov[0],
@@ -87,63 +75,104 @@ def next_look(
         rows=tuple(evidence.rows[0].tolist()),
         dropped=seen.fit.dropped if seen.fit else 0,
         components=seen.components,
-        notes=(*notes, *_cautions(monitor, seen, table, final)),
-        options=options,
+        notes=tuple(notes),
+        options=request.options(),
         fingerprint=seen.fingerprint,
         versions=dict(versions()),
         made=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         results=table,
         entry=seen.entry,
-        memory=remember(monitor, known, step.information)
-        | {"planned": None if evidence.planned is None else plain(evidence.planned[0])},
+        memory=remember(monitor, known, step.information) | _outlook(monitor, evidence, request),
     )
     return look, seen.fit
 
 
-def _moment(plan: Plan, seen: Observation, options: dict[str, Any]) -> Any:
+def _observe(plan: Plan, earlier: Sequence[Look], data: Any, request: LookRequest) -> Observation:
+    if plan.model is not None:
+        return observe(plan, earlier, data, request.replayed)
+    if not earlier:
+        return from_estimates(plan, earlier, data, plan.arms)
+    # Estimates are read knowing which arms are closed by the time of this look.
+    monitor = resume(plan, earlier[0].arms, earlier)
+    _close_and_reopen(monitor, request)
+    return from_estimates(plan, earlier, data, earlier[0].arms, ~monitor.open_arms[0])
+
+
+def _evidence(
+    plan: Plan, earlier: Sequence[Look], seen: Observation, request: LookRequest
+) -> Evidence:
+    """What was observed, with the look's place in the trial."""
+    evidence = replace(
+        seen.evidence,
+        at=_moment(plan, seen, request),
+        fraction=request.fraction,
+        estimable=seen.estimable,
+    )
+    same = [look for look in earlier if look.fingerprint == seen.fingerprint]
+    if same:
+        closing = request.final and earlier[-1] in same
+        if not (request.replayed or request.remakes or closing):
+            raise SeqmixedError(
+                f"These are the same data as at look {same[-1].number}. Use the new export; to end "
+                "the trial on the last look's data, flag the look as final."
+            )
+        evidence = replace(evidence, fraction=earlier[-1].fraction)
+    kept = request.remakes
+    if kept and kept.memory["planned"] and evidence.planned is None:  # it was part of a replay
+        planned = np.array([kept.memory["planned"]])
+        if request.overrun:
+            planned = planned_after_replay(plan, kept, evidence)
+        evidence = replace(evidence, planned=planned)
+    return evidence
+
+
+def _moment(plan: Plan, seen: Observation, request: LookRequest) -> Any:
     """The look's calendar time: as stated, or else the last time in the data."""
-    if "at" in options or plan.timing != "calendar" or plan.total is None or "fraction" in options:
-        return options.get("at")
+    needed = plan.timing == "calendar" and plan.total is not None and request.fraction is None
+    if request.at is not None or not needed:
+        return request.at
     if seen.fit is None or seen.fit.model.time is None or isinstance(plan.total, str):
         raise SeqmixedError("With calendar timing, give the look's date or time as at.")
     return float(seen.fit.data[seen.fit.model.time].max())
 
 
-def _reopen_and_close(monitor: Monitor, options: dict[str, Any]) -> list[str]:
+def _close_and_reopen(monitor: Monitor, request: LookRequest) -> list[Note]:
+    """Apply the committee's own decisions."""
     family, notes = monitor.family, []
-    if "overrule" in options:
-        chosen, rule = family.select(options["overrule"]), monitor.plan.futility
-        if rule is None or rule.binding or (monitor.decisions.futile_at[0, chosen] == NEVER).any():
-            raise SeqmixedError("overrule takes contrasts that a non-binding rule found futile.")
+    closing = family.select_arms(request.close)
+    monitor.withdraw(closing[None])
+    if request.overrule:
+        chosen = family.select(request.overrule)
+        _check_overrule(monitor, chosen, recorded=request.remakes is not None)
         monitor.overrule(chosen)
-        notes.append(f"Futility was overruled for {listing(np.array(family.names)[chosen], 20)}.")
-    if "close" in options:
-        chosen = family.select_arms(options["close"])
-        monitor.withdraw(chosen[None])
-        arms = np.array(family.arms)[chosen]
-        notes.append(f"Closed before this look: {listing(arms, 20)}. That releases no alpha.")
+        names = listing(np.array(family.names)[chosen], 20)
+        notes.append(remark("futility-overruled", f"Futility was overruled for {names}."))
+    if request.close:
+        arms = listing(np.array(family.arms)[closing], 20)
+        text = f"Closed before this look: {arms}. That releases no alpha."
+        notes.append(remark("arms-closed", text))
     return notes
 
 
-def _cautions(monitor: Monitor, seen: Observation, table: Table, final: bool) -> list[str]:
-    plan, notes = monitor.plan, []
-    df = seen.evidence.estimates.standard_errors(monitor.family.weights)[1].min()
-    if plan.timing == "information" and isinstance(plan.total, float) and df < _SMALL and not final:
-        notes.append(
-            f"Warning: information is estimated on only {df:.0f} degrees of freedom. Against a "
-            "plain number as total, a low variance estimate both raises the statistic and spends "
-            "more alpha, which inflates the error. A planned design as total avoids that."
+def _check_overrule(monitor: Monitor, chosen: Array, recorded: bool) -> None:
+    rule = monitor.plan.futility
+    if rule is None or rule.binding or (monitor.decisions.futile_at[0, chosen] == NEVER).any():
+        raise SeqmixedError("overrule takes contrasts that a non-binding rule found futile.")
+    closed = np.array(monitor.family.names)[chosen & monitor.withdrawn_contrasts[0]]
+    if len(closed) and not recorded:
+        raise SeqmixedError(
+            f"{listing(closed, 20)} cannot be taken up again: one of its arms has been closed, "
+            "and overruling futility does not reopen an arm. Leave it out of overrule."
         )
-    now = table[monitor.decisions.rejected_at[0] == monitor.look]
-    null = -plan.sign * plan.margin
-    if len(holding := now["contrast"][(now["lower"] <= null) & (null <= now["upper"])]):
-        notes.append(
-            f"The interval of {listing(holding, 20)} holds {null + 0:g} although it is rejected: "
-            "intervals use the whole family's boundary, and the test did not need to."
+
+
+def _outlook(monitor: Monitor, evidence: Evidence, request: LookRequest) -> dict[str, Any]:
+    """What the look keeps of the planned end, for analyses after it."""
+    kept: dict[str, Any] = {"planned": None if evidence.planned is None else evidence.planned[0]}
+    if request.planned_rows is not None:
+        kept["planned_rows"] = request.planned_rows
+    if request.overrun and request.remakes and evidence.planned is None:
+        kept["reached"] = fraction_by_overrun(
+            monitor.plan, monitor.family, request.remakes, evidence
         )
-    restarted = (
-        plan.procedure == "conditional" and (monitor.decisions.rejected_at < monitor.look).any()
-    )
-    if restarted or (plan.statistic == "increment" and monitor.look):
-        notes.append("The statistics rest on the new data alone; estimates and intervals on all.")
-    return notes
+    return plain(kept)

@@ -1,6 +1,7 @@
 """Run the decision rules over many trials, and keep what became of each."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -56,36 +57,44 @@ def draw_paths(means: Array, joint: Array, points: int) -> Array:
     return means + noise.T.reshape(points, *means.shape)
 
 
+class Restrictions(NamedTuple):
+    """What one look of a real trial left out, for paths to repeat."""
+
+    closed: Array  # by arm: closed before the look
+    tested: Array  # by contrast
+    estimable: Array | bool = True  # by contrast
+
+
 def follow(
     plan: Plan,
     family: Family,
     effects: Array,
     joint: Array,
     fractions: Sequence[float],
-    options: Sequence[dict] = (),
+    restrictions: Sequence[Restrictions] = (),
 ) -> Outcomes:
     """Apply the plan to paths of arm effects with one known covariance. The last look is final.
 
-    ``options`` repeats the closures and subsets of a real trial's looks.
+    ``effects`` is by path, look and arm. ``restrictions`` are those of the first looks.
     """
     monitor, outcomes = Monitor(plan, family, len(effects)), Outcomes(family, len(effects))
     nothing = np.zeros((1, len(family.arms)))
-    for k, fraction in enumerate(fractions):
-        so_far, option = effects[outcomes.going, : k + 1], options[k] if k < len(options) else {}
-        estimates = Estimates.exact(so_far[:, k], joint[:, k, :, k])
+    free = Restrictions(np.zeros(len(family.arms), bool), np.ones(len(family.names), bool))
+    for look, fraction in enumerate(fractions):
+        closed, tested, estimable = restrictions[look] if look < len(restrictions) else free
+        so_far = effects[outcomes.going, : look + 1]
         evidence = Evidence(
-            estimates,
+            Estimates.exact(so_far[:, look], joint[:, look, :, look]),
             so_far,
-            joint[:, : k + 1, :, : k + 1],
+            joint[:, : look + 1, :, : look + 1],
             nothing,
             nothing,
             planned=joint[:, -1, :, -1],
             fraction=fraction,
+            estimable=estimable,
         )
-        monitor.withdraw(family.select_arms(option.get("close", []))[None])
-        tested = family.select(option["test"]) if "test" in option else True
-        if not len(
-            outcomes.update(monitor, monitor.step(evidence, k == len(fractions) - 1, tested))
-        ):
+        monitor.withdraw(closed[None])
+        step = monitor.step(evidence, look == len(fractions) - 1, tested)
+        if not len(outcomes.update(monitor, step)):
             break
     return outcomes

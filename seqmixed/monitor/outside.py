@@ -15,8 +15,10 @@ from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.observation import Observation
 from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.plan_checks import check_arms
 from seqmixed.monitor.row_history import fingerprint
 from seqmixed.monitor.timing import planned_counts
+from seqmixed.notes import remark
 from seqmixed.result import Array
 
 
@@ -29,7 +31,7 @@ def _read_estimates(data: Any) -> dict[str, tuple[float, ...]]:
             else "contrast"
         )
         names = list(map(label, find_column(data, key)))
-        columns = ["estimate", "se", *["df"] * bool(matching_columns(data, "df"))]
+        columns = ["estimate", "se", "df"] if matching_columns(data, "df") else ["estimate", "se"]
         values = np.column_stack([as_numbers(find_column(data, name)) for name in columns])
         if len(set(map(fold, names))) < len(names):
             raise SeqmixedError(f"Column {key!r} repeats. Give this look's estimates alone.")
@@ -51,48 +53,110 @@ def _read_estimates(data: Any) -> dict[str, tuple[float, ...]]:
 
 
 def from_estimates(
-    plan: Plan, earlier: Sequence[Look], data: Any, arms: Sequence[str] | None
+    plan: Plan,
+    earlier: Sequence[Look],
+    data: Any,
+    arms: Sequence[str] | None,
+    closed: Array | None = None,
 ) -> Observation:
-    """Independent arms, given as such or as contrasts with the control."""
+    """Independent arms, given as such or as contrasts with the control.
+
+    ``closed`` flags the arms that have closed. Their estimates may be repeated or left out.
+    """
     given = _read_estimates(data)
     split = [name.rpartition(" - ") for name in given]
-    contrasts = all(own and fold(base) == fold(plan.control) for own, _, base in split)
-    names = [plan.control, *(own for own, _, _ in split)] if contrasts else list(given)
+    by_contrast = all(own and fold(base) == fold(plan.control) for own, _, base in split)
+    names = [plan.control, *(own for own, _, _ in split)] if by_contrast else list(given)
+    if closed is None:
+        _check_first_names(plan, names, given)
+    family = plan.family(check_arms(arms or names))
+    closed = np.zeros(len(family.arms), bool) if closed is None else closed
+    places = _places(names, family.arms, closed)
+    # By arm, NaN where left out. A contrast stands in its arm's place, and the control has 0.
+    estimate, se, df = np.full((3, len(family.arms)), np.nan)
+    values = [(0.0, 0.0, np.inf), *given.values()] if by_contrast else list(given.values())
+    estimate[places], se[places], df[places] = np.array(values).T
+    variance = se**2
+    left_out = np.isnan(estimate)
+    if left_out.any():
+        last = earlier[-1]
+        estimate[left_out] = last.effects[left_out]
+        variance[left_out] = np.diagonal(last.cov)[left_out]
+        if by_contrast:
+            estimate[left_out] -= last.effects[family.control]
+            variance[left_out] += last.cov[family.control, family.control]
+    if by_contrast:
+        variance = _arm_variances(plan, family, variance, earlier, closed)
+    least_df = np.nanmin(df if closed.all() else df[~closed])
+    return _independent_arms(family, earlier, estimate, variance, least_df, closed)
+
+
+def _check_first_names(plan: Plan, names: list[str], given: Mapping[str, Any]) -> None:
     if len(names) < 2 or (plan.control is not None and fold(plan.control) not in map(fold, names)):
         raise SeqmixedError(
             f"Name the estimates after all the arms, or as contrasts such as 'drug - "
             f"{plan.control or 'control'}', not {listing(map(repr, given))}."
         )
-    arms = plan.replace(arms=arms or names).arms or ()
-    order = [list(arms).index(match("arm", name, arms)) for name in names]
-    if sorted(order) != list(range(len(arms))):
+
+
+def _places(names: list[str], arms: tuple[str, ...], closed: Array) -> list[int]:
+    """Where each name stands among the arms. Only a closed arm may be missing."""
+    places = [arms.index(match("arm", name, arms)) for name in names]
+    is_given = np.isin(range(len(arms)), places)
+    if len(set(places)) < len(places) or not (is_given | closed).all():
         raise SeqmixedError(
-            f"Give one estimate for each of the arms {listing(arms, 20)}; for an arm that has "
-            "closed, repeat its last one."
+            f"Give one estimate for each of the arms {listing(arms, 20)}. That of an arm that has "
+            "closed may be repeated or left out."
         )
-    estimate, se, df = np.array(list(given.values())).T
-    variance = se**2
-    if contrasts:
-        shares = planned_counts(plan, tuple(arms))[order]
-        control = np.mean(variance * shares[1:] / (shares[1:] + shares[0]))
-        estimate, variance = np.append(0, estimate), np.append(control, variance - control)
-        if variance.min() <= 0:
-            raise SeqmixedError(
-                "These standard errors differ more than the planned shares of the arms allow. "
-                "Give the plan the true shares, or give each arm's own estimate."
-            )
-    estimate, variance = estimate[np.argsort(order)], variance[np.argsort(order)]
-    return _independent_arms(plan.family(arms), earlier, estimate, variance, df.min())
+    return places
+
+
+def _arm_variances(
+    plan: Plan, family: Family, of_contrasts: Array, earlier: Sequence[Look], closed: Array
+) -> Array:
+    """Split each contrast's variance, given in its arm's place, between the arm and the control.
+
+    While all arms are open, the split follows their planned shares. A closed arm's contrast says
+    nothing of the control's new data, so the control's variance then falls as the open ones' do.
+    """
+    control = family.control
+    treated = np.arange(len(family.arms)) != control
+    if closed.any():
+        before = np.diagonal(earlier[-1].cov)
+        going_on = treated & ~closed
+        common = before[control]
+        if going_on.any() and not closed[control]:
+            common *= np.mean(of_contrasts[going_on] / (before[going_on] + before[control]))
+    else:
+        shares = planned_counts(plan, family.arms)
+        common = np.mean((of_contrasts * shares / (shares + shares[control]))[treated])
+    variance = np.where(treated, of_contrasts - common, common)
+    if variance.min() <= 0:
+        raise SeqmixedError(
+            "These standard errors differ more than the planned shares of the arms allow. "
+            "Give the plan the true shares, or give each arm's own estimate."
+        )
+    return variance
 
 
 def _independent_arms(
-    family: Family, earlier: Sequence[Look], estimate: Array, variance: Array, df: float
+    family: Family,
+    earlier: Sequence[Look],
+    estimate: Array,
+    variance: Array,
+    df: float,
+    closed: Array,
 ) -> Observation:
-    history = np.array([*(np.diagonal(look.cov) for look in earlier), variance])
+    history = _variances_by_look(earlier, variance, closed)
     # Information cannot fall, so a larger variance now means the earlier ones were understated.
     settled = np.maximum.accumulate(history[::-1])[::-1]
-    grew = "A standard error is larger than at an earlier look; the boundary takes that as no gain."
-    notes = [grew] if np.any(settled > history * (1 + 1e-9)) else []
+    notes: list[str] = []
+    if np.any(settled > history * (1 + 1e-9)):
+        text = (
+            "A standard error is larger than at an earlier look; the boundary takes that as no "
+            "gain."
+        )
+        notes.append(remark("standard-error-grew", text, masked=True))
     estimates = Estimates.exact(estimate[None], np.diag(variance)[None])
     nothing = np.zeros((1, len(estimate)), int)
     evidence = Evidence(
@@ -106,3 +170,20 @@ def _independent_arms(
         {"arm": np.arange(len(estimate)), "estimate": estimate, "variance": variance}
     )
     return Observation(family, evidence, fingerprint(content), notes)
+
+
+def _variances_by_look(earlier: Sequence[Look], variance: Array, closed: Array) -> Array:
+    """By look and arm. A closed arm keeps the information that it had.
+
+    Its repeated contrast keeps the old standard error while the control's variance falls, which
+    would otherwise read as a loss of information in the arm.
+    """
+    history = np.array([*(np.diagonal(look.cov) for look in earlier), variance])
+    closed_by_look = [
+        np.array(look.memory["standing"]["arm_closed_after"]) < number
+        for number, look in enumerate(earlier)
+    ]
+    for look, was_closed in enumerate([*closed_by_look, closed][1:], 1):
+        no_larger = np.minimum(history[look], history[look - 1])
+        history[look] = np.where(was_closed, no_larger, history[look])
+    return history

@@ -1,39 +1,29 @@
 """The plan of a trial: everything that is fixed before the first look."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
-from typing import Any
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from seqmixed import limits
-from seqmixed.boundary.boundaries import check_combination, check_level
-from seqmixed.boundary.futility import Futility, as_futility
-from seqmixed.boundary.schedule import check_fractions
-from seqmixed.boundary.shapes import Shape
-from seqmixed.boundary.spending import Spending, SpendingLike
-from seqmixed.errors import (
-    SeqmixedError,
-    check_choice,
-    check_flag,
-    check_number,
-    check_numbers,
-    sign_of,
-)
-from seqmixed.model.columns import fold, label
+from seqmixed.boundary.futility import Futility
+from seqmixed.errors import check_choice
+from seqmixed.faults import refuse_or_warn, tolerating
 from seqmixed.model.model import Model
-from seqmixed.model.planned import PlannedDesign, check_by_arm
-from seqmixed.monitor.allocation import Allocation, as_allocation
-from seqmixed.monitor.contrasts import Family, as_list, build_family, check_contrasts
-from seqmixed.monitor.timing import check_moment
-from seqmixed.monitor.wording import INFERENCES, PROCEDURES, TIMINGS, describe_plan
+from seqmixed.monitor.allocation import Allocation
+from seqmixed.monitor.contrasts import Family, build_family
+from seqmixed.monitor.plan_checks import check_family, check_together, tidied
+from seqmixed.monitor.plan_faults import plan_faults
+from seqmixed.monitor.settings import CALLABLE, PlanSettings
+from seqmixed.monitor.wording import describe_plan
+from seqmixed.notes import Note
 from seqmixed.result import Summary
 
-CALLABLE = "callable"  # what a record holds in place of a user's spending function
+__all__ = ["CALLABLE", "Plan"]
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(PlanSettings):
     """What is tested, at what level, and how that level is spent over the looks.
 
     Parameters
@@ -41,47 +31,100 @@ class Plan:
     model
         The `Model`, or None if the looks bring estimates and standard errors from elsewhere.
     control
-        The control arm. Differences are arm minus control.
+        The label of the control arm. Differences are arm minus control.
     contrasts
-        ``"control"``, ``"pairwise"``, ``"successive"``, ``"rest"``, ``"omnibus"``, a list such as
-        ``["(low + high) / 2 - control"]``, or ``{name: {arm: weight}}``.
-    alpha, sides
-        The family-wise level over all looks and contrasts, and over both sides if ``sides`` is 2.
+        What is tested.
+
+        - ``"control"``: each arm minus the control.
+        - ``"pairwise"``: every pair of arms.
+        - ``"successive"``: each arm minus the one before it.
+        - ``"rest"``: each arm minus the mean of the others.
+        - ``"omnibus"``: the single hypothesis that all arms are equal.
+        - A list such as ``["(low + high) / 2 - control"]``, or ``{name: {arm: weight}}``.
+    alpha
+        The family-wise level, over all looks and contrasts, and over both sides if there are two.
+    sides
+        2 to test for a difference either way, or 1 to test for a benefit alone.
     better
-        ``"higher"`` or ``"lower"``: the direction of benefit. One-sided plans assume higher.
+        ``"higher"`` or ``"lower"``: the direction in which the outcome is good. One-sided plans
+        assume higher. Two-sided ones need it for futility, allocation and ``"directional"``.
     margin
-        A one-sided plan's non-inferiority margin: how much worse still counts as no worse.
+        A one-sided plan's non-inferiority margin: how much worse still counts as no worse. It is
+        positive whichever direction is better.
     spending
-        ``"obf"`` (the default), ``"obf-total"``, ``"pocock"``, ``"power(s)"``, ``"hsd(g)"``,
-        ``"remaining(s)"``, cumulative levels, or a function of the fraction.
-    shape, fractions, calibrate
-        A classical shape in place of ``spending``, and the planned looks; see `boundaries`.
+        How much of alpha may have been used by each fraction ``t``.
+
+        - ``"obf"`` (the default): O'Brien-Fleming type, very little at early looks. Each side
+          spends its own half of alpha.
+        - ``"obf-total"``: the same function of the whole two-sided alpha.
+        - ``"pocock"``: Pocock type, with nearly equal boundaries.
+        - ``"power(s)"``: ``alpha * t**s``.
+        - ``"hsd(g)"``: Hwang, Shih and DeCani's family; a negative ``g`` spends late.
+        - ``"remaining(s)"``: a share of what the look before has left.
+        - A list of cumulative levels by look, or a function of the fraction.
+    shape
+        A classical boundary in place of ``spending``, such as ``"pocock"``; see `boundaries`.
+    fractions
+        The planned looks, ending at 1. A shape and beta spending need them. Without a ``total``
+        they are also the fractions that the looks spend by.
+    calibrate
+        Bring the shapes ``"scprt"`` and ``"whitehead"``, which exceed alpha, to level alpha.
     timing
-        What a fraction counts: ``"observations"``, ``"information"``, ``"subjects"`` or
-        ``"calendar"``.
+        What a fraction counts.
+
+        - ``"observations"``: rows of data.
+        - ``"subjects"``: subjects with at least one row.
+        - ``"information"``: one over the variance of the contrasts.
+        - ``"calendar"``: the time since ``start``.
     total
-        The planned end over all arms: a number, a date, or a design such as
-        ``{"subjects": 50, "visits": [0, 1, 2]}`` with subjects per arm.
+        The planned end in the unit of ``timing``, over all arms: a number, a date, or a design
+        such as ``{"subjects": 50, "visits": [0, 1, 2]}`` with subjects per arm.
     start
         The number or date from which calendar time runs.
     procedure
-        What follows a rejection: ``"stepdown"``, ``"stop"``, ``"conditional"``, ``"recycle"``,
-        ``"directional"`` or ``"bonferroni"``.
+        What follows a rejection.
+
+        - ``"stepdown"``: the other contrasts go on, with the boundaries they would have had alone.
+        - ``"stop"``: the trial ends.
+        - ``"bonferroni"``: nothing changes, since each contrast has an equal part of alpha.
+        - ``"directional"``: as step-down, but a superior arm ends the trial.
+        - ``"recycle"``: what the rejected contrast had spent returns to the others.
+        - ``"conditional"``: the others are tested on new data alone, at the level that is left.
+
+        The first four control the family-wise error under any true effects. For the last two
+        that is proved only when all arms are equal.
     later_levels
         Selects Cerutti's own conditional procedure, with a level to follow each rejection.
     inference
-        ``"kenward-roger"``, ``"normal"`` or ``"multivariate-t"``.
+        How a statistic allows for estimated variances.
+
+        - ``"kenward-roger"``: adjusted standard errors, and each contrast's own degrees of freedom.
+        - ``"normal"``: not at all; the variances are taken as known.
+        - ``"multivariate-t"``: jointly, on the smallest degrees of freedom, as in Dunnett's test.
     futility
-        A `Futility`, or fixed non-binding z bounds.
+        A `Futility`, or a list of non-binding z bounds in the direction of benefit.
     subsets
-        The contrasts to test at each look, if they are fixed in advance.
-    arms, shares
-        The arms in their order, and their planned shares of the subjects. By default the first
-        look's arms, with equal shares.
+        For each look, the names of the contrasts to test, if they are fixed in advance.
+    arms
+        The arms in their order; by default those of the first look. With them, everything that
+        depends on the arms is checked when the plan is made.
+    shares
+        ``{arm: share}``, the planned split of the subjects; by default equal.
     allocation
-        An `Allocation`, or the name of its rule.
+        An `Allocation`, or the name of its rule, by which `Trial.allocate` splits new cohorts.
     statistic
-        ``"cumulative"``, or ``"increment"`` to test what each look adds, alone.
+        ``"cumulative"`` tests all the data so far, and ``"increment"`` what each look adds.
+
+    Attributes
+    ----------
+    faults
+        Warnings about a recorded plan that would be refused if it were made today. Every look
+        repeats them. A new plan has none.
+
+    Raises
+    ------
+    SeqmixedError
+        If an argument is out of range, or the arguments do not go together.
 
     Examples
     --------
@@ -90,226 +133,92 @@ class Plan:
     'stepdown'
     """
 
-    model: Model | None = None
-    _: KW_ONLY
-    control: Any = None
-    contrasts: Any = "control"
-    alpha: float = 0.05
-    sides: int = 2
-    better: str | None = None
-    margin: float = 0.0
-    spending: SpendingLike | None = None
-    shape: str | None = None
-    fractions: Sequence[float] | None = None
-    calibrate: bool = False
-    timing: str = "observations"
-    total: Any = None
-    start: Any = None
-    procedure: str = "stepdown"
-    later_levels: Sequence[float] | None = None
-    inference: str = "kenward-roger"
-    futility: Any = None
-    subsets: Sequence[Sequence[str]] | None = None
-    arms: Sequence[Any] | None = None
-    shares: Mapping[Any, float] | None = None
-    allocation: Any = None
-    statistic: str = "cumulative"
+    faults: ClassVar[tuple[Note, ...]] = ()  # each plan sets its own; no field, so never saved
 
     def __post_init__(self) -> None:
-        if self.model is not None and not isinstance(self.model, Model):
-            raise SeqmixedError(f"model must be a seqmixed.Model or None, not {self.model!r}.")
-        for name, value in self._tidied().items():
+        for name, value in tidied(self).items():
             object.__setattr__(self, name, value)
-        check_choice("timing", self.timing, TIMINGS)
-        check_choice("procedure", self.procedure, PROCEDURES)
-        check_choice("inference", self.inference, INFERENCES)
-        check_choice("statistic", self.statistic, ("cumulative", "increment"))
-        for message, present in self._conflicts().items():
-            if present:
-                raise SeqmixedError(message)
-        self._check_boundary(1)
-        if self.shape is None:
-            self.spending_function()
-        if self.arms is not None:
-            self.family(self.arms)
-
-    def _tidied(self) -> dict[str, Any]:
-        """Each argument checked on its own, in the form in which it is kept."""
-        alpha, sides = check_level(self.alpha, self.sides)
-        readers: dict[str, Any] = {
-            "control": label,
-            "better": lambda value: check_choice("better", value, ("higher", "lower")),
-            "spending": _check_spending,
-            "fractions": lambda value: tuple(check_fractions(value).tolist()),
-            "total": self._check_total,
-            "start": lambda value: check_moment("start", value),
-            "later_levels": lambda value: check_numbers("later_levels", value, 0, 0.5),
-            "futility": as_futility,
-            "subsets": lambda value: tuple(
-                tuple(map(str, as_list("subsets", names))) for names in as_list("subsets", value)
-            ),
-            "arms": _check_arms,
-            "shares": lambda value: check_by_arm("shares", value, 0, 1e9),
-            "allocation": as_allocation,
-        }
-        given = {n: read(v) for n, read in readers.items() if (v := getattr(self, n)) is not None}
-        return given | {
-            "alpha": alpha,
-            "sides": sides,
-            "contrasts": check_contrasts(self.contrasts),
-            "margin": check_number("margin", self.margin, 0, closed=True),
-            "calibrate": check_flag("calibrate", self.calibrate),
-        }
-
-    def _check_total(self, total: Any) -> Any:
-        if isinstance(total, Mapping):
-            return PlannedDesign.from_dict(total).to_dict()
-        if self.timing == "calendar":
-            return check_moment("total", total)
-        return check_number("total", total, 0)
-
-    def _conflicts(self) -> dict[str, Any]:
-        omnibus, futility, design = self.contrasts == "omnibus", self.futility, self.design
-        directed = futility or self.procedure == "directional"
-        directed = directed or (self.allocation and self.allocation.rule != "pairwise")
-        own_statistic = self.procedure == "conditional" or self.statistic == "increment"
-        dated = isinstance(self.total, str), isinstance(self.start, str)
-        return {
-            "contrasts='control' needs control, the label of the control arm.": (
-                self.contrasts == "control" and self.control is None
-            ),
-            "A margin needs a one-sided plan. Set sides=1.": self.margin and self.sides == 2,
-            "An omnibus test has no side and ends the trial when it rejects. Leave out sides, "
-            "procedure, subsets, statistic and multivariate-t inference.": omnibus
-            and (
-                self.sides == 1
-                or self.procedure not in ("stepdown", "stop")
-                or self.subsets
-                or own_statistic
-                or self.inference == "multivariate-t"
-            ),
-            "Futility, allocation and the directional procedure need a direction of benefit. Set "
-            "better='higher' or 'lower'.": directed and self.sides == 2 and self.better is None,
-            "A shape, and beta spending, need the planned fractions, ending at 1.": (
-                (self.shape or (futility and futility.beta)) and self.fractions is None
-            ),
-            "The planned fractions must end at 1.": self.fractions and self.fractions[-1] != 1,
-            "later_levels belong to procedure='conditional'.": (
-                self.later_levels and self.procedure != "conditional"
-            ),
-            "statistic='increment' goes with the procedures 'stepdown' and 'stop'.": (
-                self.statistic == "increment" and self.procedure not in ("stepdown", "stop")
-            ),
-            "Conditional power, binding futility, the SCPRT and consecutive rejections need the "
-            "cumulative statistic, and a procedure other than 'conditional'.": own_statistic
-            and (
-                self.recalibrated or (futility and (futility.conditional_power or futility.binding))
-            ),
-            "start belongs to timing='calendar'.": self.start is not None
-            and self.timing != "calendar",
-            "Calendar time needs its end as total: a number or a date, not a design.": (
-                self.timing == "calendar" and design
-            ),
-            "With calendar timing, give start and total both as dates or both as numbers.": (
-                self.total is not None and dated[0] != dated[1]
-            ),
-            "Without a model there are no rows to count. Use timing='information' or 'calendar' "
-            "with a number as total, or leave total out and give each look its fraction.": (
-                self.model is None
-                and self.total is not None
-                and (design or self.timing in ("observations", "subjects"))
-            ),
-            "A total given as a design needs the visits, at least two.": (
-                design and self.model and self.model.time and len(design.visits) < 2
-            ),
-            "The model has no time column, so its total takes no visits.": (
-                design and self.model and not self.model.time and len(design.visits) > 1
-            ),
-            "shares must give a number for each arm.": isinstance(self.shares, float),
-        }
-
-    def _check_boundary(self, tests: int) -> None:
-        omnibus = self.contrasts == "omnibus"
-        check_combination(
-            self.form, self.spending, self.futility, self.sides, tests, omnibus, self.calibrate
-        )
-
-    @property
-    def form(self) -> Shape | None:
-        """The shape, parsed."""
-        return None if self.shape is None else Shape.parse(self.shape)
-
-    @property
-    def recalibrated(self) -> bool:
-        """Whether the shape is fitted to the actual information at each look."""
-        return self.form is not None and self.form.recalibrated
-
-    @property
-    def run(self) -> int:
-        """The number of significant looks in a row that a rejection needs."""
-        form = self.form
-        return int(form.parameter) if form is not None and form.family == "consecutive" else 1
-
-    @property
-    def has_intervals(self) -> bool:
-        """Whether its boundaries give repeated confidence intervals."""
-        return self.contrasts != "omnibus" and self.run == 1
-
-    @property
-    def design(self) -> PlannedDesign | None:
-        """The total, if it is a planned design."""
-        return PlannedDesign(**self.total) if isinstance(self.total, Mapping) else None
-
-    @property
-    def sign(self) -> int:
-        """1 if higher is better, -1 if lower is."""
-        return sign_of(self.better or "higher")
-
-    def spending_function(self) -> Spending:
-        """The spending function of a plan without a shape."""
-        if self.spending == CALLABLE:
-            return Spending(CALLABLE, self.alpha, self.sides)
-        sides = 1 if self.contrasts == "omnibus" else self.sides
-        return Spending.parse(self.spending or "obf", self.alpha, sides)
+        check_together(self)
+        family = None if self.arms is None else self.family(self.arms)
+        object.__setattr__(self, "faults", refuse_or_warn(plan_faults(self, family)))
 
     def family(self, arms: Sequence[str]) -> Family:
-        """The plan's contrasts among these arms."""
+        """The plan's contrasts among these arms.
+
+        Parameters
+        ----------
+        arms
+            The arms' labels, in order.
+
+        Returns
+        -------
+        Family
+            The contrasts' ``names``, and their ``weights`` by contrast and arm.
+
+        Examples
+        --------
+        >>> Plan(control="placebo").family(["placebo", "low", "high"]).names
+        ('low - placebo', 'high - placebo')
+        """
         family = build_family(self.contrasts, arms, self.control)
-        self._check_boundary(len(family.names))
-        for names in self.subsets or ():
-            family.select(names)
-        if self.procedure == "directional" and family.treated is None:
-            raise SeqmixedError("The directional procedure compares single arms with a control.")
-        if self.later_levels and len(self.later_levels) < len(family.names) - 1:
-            raise SeqmixedError(
-                f"later_levels needs {len(family.names) - 1} levels: one to follow each rejection "
-                "but the last."
-            )
-        if self.allocation is not None:
-            self.allocation.check_arms(len(arms), family.control)
+        check_family(self, family)
         return family
 
-    def check_looks(self, looks: int) -> None:
-        """Refuse more looks than a shape, or a list of levels, provides for."""
-        planned = self.fractions if self.shape else self.spending_function().listed
-        if planned and looks > len(planned) + (not self.shape and planned[-1] < self.alpha):
-            raise SeqmixedError(
-                f"The plan sets levels for {len(planned)} looks, not {looks}. Make the two agree, "
-                "or plan with a spending function, which serves any number."
-            )
-
     def replace(self, **changes: Any) -> "Plan":
-        """A copy with some arguments changed."""
-        return replace(self, **changes)
+        """A copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any of the arguments of `Plan`.
+
+        Returns
+        -------
+        Plan
+            Checked like a new plan, except that a copy of one with `faults` is only warned about.
+
+        Examples
+        --------
+        >>> Plan(control="placebo").replace(alpha=0.01).alpha
+        0.01
+        """
+        with tolerating(bool(self.faults)):
+            return replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings as plain data, as plan files and records hold them."""
+        """The settings as plain data.
+
+        Returns
+        -------
+        dict
+            The arguments that are not None, as plan files hold them.
+
+        Examples
+        --------
+        >>> Plan(control="placebo").to_dict()["alpha"]
+        0.05
+        """
         settings = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: _plain(value) for name, value in settings.items() if value is not None}
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Plan":
-        """A plan from a file's settings. Unknown keys and unsafe formulas are refused."""
+        """A plan from a file's settings. Unknown keys and unsafe formulas are refused.
+
+        Parameters
+        ----------
+        settings
+            The arguments by name, with ``model``, ``futility`` and ``allocation`` as mappings.
+
+        Returns
+        -------
+        Plan
+
+        Examples
+        --------
+        >>> Plan.from_dict({"control": "placebo", "sides": 1, "futility": {"bounds": [0]}}).sides
+        1
+        """
         given = dict(settings)
         _check_keys("the plan", given, cls)
         if "model" in given:
@@ -321,8 +230,20 @@ class Plan:
         return cls(**given)
 
     def summary(self) -> Summary:
-        """The plan in words."""
-        return Summary([describe_plan(self, self.family(self.arms) if self.arms else None)])
+        """The plan in words.
+
+        Returns
+        -------
+        Summary
+            Text that prints in a terminal and in a notebook.
+
+        Examples
+        --------
+        >>> "two-sided" in Plan(control="placebo").summary()
+        True
+        """
+        family = self.family(self.arms) if self.arms else None
+        return Summary([describe_plan(self, family), *self.faults])
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -331,19 +252,6 @@ class Plan:
 def _check_keys(where: str, settings: Mapping[str, Any], kind: Any) -> None:
     for name in settings:
         check_choice(f"A key of {where}", name, [field.name for field in fields(kind)])
-
-
-def _check_spending(spending: Any) -> Any:
-    if isinstance(spending, str) and spending or callable(spending):
-        return spending
-    return check_numbers("spending", spending)
-
-
-def _check_arms(arms: Any) -> tuple[str, ...]:
-    labels = tuple(map(label, as_list("arms", arms)))
-    if not 2 <= len(set(map(fold, labels))) == len(labels) <= limits.ARMS or "" in labels:
-        raise SeqmixedError(f"arms must be 2 to {limits.ARMS} different labels, not {arms!r}.")
-    return labels
 
 
 def _plain(value: Any) -> Any:

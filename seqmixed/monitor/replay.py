@@ -11,10 +11,10 @@ from seqmixed.errors import SeqmixedError
 from seqmixed.model.columns import as_labels, as_numbers, find_column, first_rows
 from seqmixed.model.frame import Clean
 from seqmixed.monitor.contrasts import as_list
+from seqmixed.monitor.moments import check_moment
 from seqmixed.monitor.observe import WholeDesign
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.request import LookRequest
-from seqmixed.monitor.timing import check_moment
 from seqmixed.monitor.trial import Trial
 from seqmixed.result import Array
 
@@ -27,12 +27,21 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
 
     Parameters
     ----------
-    plan, data
-        The plan, and all the data.
+    plan
+        The `Plan`, which needs a model.
+    data
+        All the data, with a row per measurement.
     looks
         Numbers or dates, rising. A date without a time includes that whole day.
     by
-        The column that ``looks`` cut on; by default the model's time.
+        The column that ``looks`` cut on, such as the date of the visit; by default the model's
+        time.
+
+    Returns
+    -------
+    Trial
+        With a look for each of ``looks`` up to the one that ended it. Rows beyond that look can
+        be analysed with `Trial.overrun`.
 
     Examples
     --------
@@ -62,7 +71,9 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
     whole = model.read(data[undated | (values <= cuts[-1])], plan.arms)
     trial, design = Trial(_with_total(plan, whole, moments, column)), WholeDesign(whole)
     for number, (moment, cut) in enumerate(zip(moments, cuts, strict=True), 1):
-        request = LookRequest(at=moment, final=number == len(cuts), replayed=design)
+        request = LookRequest(
+            at=moment, final=number == len(cuts), replayed=design, planned_rows=len(whole.frame)
+        )
         trial.fit = None  # a large fit need not be held while the next is made
         try:
             trial._advance(data[undated | (values <= cut)], request)
@@ -101,7 +112,8 @@ def _positions(column: pd.Series, moments: list[Any]) -> tuple[Array, Array]:
         raise SeqmixedError(
             f"Give the looks and column {column.name!r} all as dates or all as numbers."
         )
-    ends = [pd.Timestamp(m) + pd.Timedelta(seconds=86_399.5 * ("T" not in m)) for m in moments]
+    rest_of_day = pd.Timedelta(seconds=86_399.5)
+    ends = [pd.Timestamp(m) if "T" in m else pd.Timestamp(m) + rest_of_day for m in moments]
     if sorted(set(ends)) != ends:
         raise SeqmixedError(f"looks must rise from look to look, not {moments}.")
     second = pd.Timedelta(seconds=1)

@@ -8,8 +8,8 @@ from seqmixed.errors import check_flag, check_number
 from seqmixed.model.columns import label
 from seqmixed.monitor.contrasts import as_list
 from seqmixed.monitor.look import Look
+from seqmixed.monitor.moments import check_moment
 from seqmixed.monitor.observe import WholeDesign
-from seqmixed.monitor.timing import check_moment
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,8 @@ class LookRequest:
 
     ``test`` is None if every contrast is tested. ``replayed`` holds all the rows of the replay that
     the look is part of, and ``remakes`` the recorded look that it makes once more. Without either,
-    the data of an earlier look are refused.
+    the data of an earlier look are refused. ``planned_rows`` counts the rows of that replay.
+    ``overrun`` is true if the look is made once more with data that came after the end.
     """
 
     final: bool = False
@@ -28,7 +29,9 @@ class LookRequest:
     close: tuple[str, ...] = ()
     overrule: tuple[str, ...] = ()
     replayed: WholeDesign | None = None
+    planned_rows: int | None = None
     remakes: Look | None = None
+    overrun: bool = False
 
     @classmethod
     def checked(

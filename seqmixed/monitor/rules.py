@@ -1,8 +1,10 @@
-"""The decision rules. A live trial is a batch of one; a simulation is a batch of many."""
+"""The decision rules. A live trial is a batch of one; a simulation is a batch of many.
+
+The first axis of each array is trials, or has length 1 if it holds for all of them. Looks count
+from 0.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,9 +12,9 @@ from scipy.special import ndtri
 from seqmixed.boundary.futility import final_mean, power_bound
 from seqmixed.boundary.tails import z_of_t
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.estimates import variances
 from seqmixed.monitor import alpha_spent
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.decisions import Comparison, Decisions, Step
 from seqmixed.monitor.evidence import (
     Evidence,
     Statistics,
@@ -23,47 +25,18 @@ from seqmixed.monitor.evidence import (
     statistics,
 )
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.sequences import TestSequence, combination, flatten, null_effects
+from seqmixed.monitor.sequences import NEVER, TestSequence, new_data_statistics, sequence_after
 from seqmixed.monitor.thresholds import BoundaryInputs, Thresholds
-from seqmixed.monitor.timing import fraction_reached, information_fraction, unknown_information
+from seqmixed.monitor.timing import (
+    NEARLY_ALL,
+    fraction_reached,
+    information_fraction,
+    planned_fraction,
+    unknown_information,
+)
 from seqmixed.result import Array
 
-NEVER = 10**6  # in place of a look at which something has not happened
-_LAST = 1 - 1e-9  # a fraction that has reached the end
-
-
-class Decisions(NamedTuple):
-    """Where each trial stands. Looks count from 0."""
-
-    rejected_at: Array
-    side: Array  # the sign of the statistic that was rejected, or 0
-    futile_at: Array
-    arm_closed_after: Array
-    arm_withdrawn: Array  # closed for a reason outside the tests, such as safety
-    streak: Array  # significant looks in a row
-
-
-class Comparison(NamedTuple):
-    """Some trials' statistics against one track's boundary. Untested contrasts are NaN."""
-
-    sequence: TestSequence
-    rows: Array
-    statistic: Array
-    z: Array
-    boundary: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """What one look found."""
-
-    statistics: Statistics
-    was_open: Array
-    comparisons: list[Comparison]
-    futility_bound: Array
-    information: Array | None
-    final: Array
-    ended: Array
+__all__ = ["NEVER", "Comparison", "Decisions", "Monitor", "Step"]
 
 
 class Monitor:
@@ -76,18 +49,9 @@ class Monitor:
         self.plan, self.family = plan, family
         self.spending = alpha_spent.planned_spending(plan, family)
         subsets = [family.select(names) for names in plan.subsets or ()]
-        self.thresholds = Thresholds(
-            family, plan.sides, subsets, trials, exact or plan.recalibrated
-        )
-        by_contrast, by_arm = (trials, len(family.names)), (trials, len(family.arms))
-        self.decisions = Decisions(
-            np.full(by_contrast, NEVER),
-            np.zeros(by_contrast, int),
-            np.full(by_contrast, NEVER),
-            np.full(by_arm, NEVER),
-            np.zeros(by_arm, bool),
-            np.zeros(trials, int),
-        )
+        exact = exact or plan.recalibrated
+        self.thresholds = Thresholds(family, plan.sides, subsets, trials, exact, plan.futility)
+        self.decisions = Decisions.none(family, trials)
 
     @property
     def look(self) -> int:
@@ -106,18 +70,22 @@ class Monitor:
         undecided = (decisions.rejected_at == NEVER) & (decisions.futile_at == NEVER)
         if self.family.omnibus:
             return undecided
-        return undecided & ~(decisions.arm_withdrawn @ (self.family.weights != 0).T)
+        return undecided & ~self.withdrawn_contrasts
+
+    @property
+    def withdrawn_contrasts(self) -> Array:
+        """By trial and contrast, whether one of its arms was closed outside the tests."""
+        return self.family.involving(self.decisions.arm_withdrawn)
 
     @property
     def stopped_by_rejection(self) -> Array:
         """By trial, whether the procedure ends it for what has been rejected."""
-        side, procedure = self.decisions.side, self.plan.procedure
-        ending = (
-            side == self.plan.sign
-            if procedure == "directional"
-            else (side != 0) & (procedure == "stop")
-        )
-        return np.asarray(ending.any(axis=1))
+        side = self.decisions.side
+        if self.plan.procedure == "directional":
+            return np.asarray((side == self.plan.sign).any(axis=1))
+        if self.plan.procedure == "stop":
+            return np.asarray(side.any(axis=1))
+        return np.zeros(len(side), bool)
 
     def keep(self, rows: Array) -> None:
         """Go on with these trials only."""
@@ -132,53 +100,57 @@ class Monitor:
         self.decisions.arm_closed_after[arms & self.open_arms] = self.look
 
     def overrule(self, contrasts: Array) -> None:
-        """Reopen contrasts that a non-binding rule found futile."""
-        self.decisions.futile_at[:, contrasts] = NEVER
+        """Reopen contrasts that a non-binding rule found futile. A withdrawn arm stays closed."""
+        trial, contrast = np.nonzero(contrasts & ~self.withdrawn_contrasts)
+        self.decisions.futile_at[trial, contrast] = NEVER
         if (treated := self.family.treated) is not None:
-            self.decisions.arm_closed_after[:, treated[contrasts]] = NEVER
+            self.decisions.arm_closed_after[trial, treated[contrast]] = NEVER
 
     def step(self, evidence: Evidence, final: bool = False, tested: Array | bool = True) -> Step:
         """Make a look. ``tested`` leaves contrasts out of it without releasing their alpha."""
         plan, was_open = self.plan, self.open_contrasts
-        found = statistics(plan, self.family, evidence.estimates)
+        estimable = bool(np.all(evidence.estimable)) if self.family.omnibus else evidence.estimable
+        found = statistics(plan, self.family, evidence.estimates, estimable)
         fraction, is_final = self._fraction(evidence, final)
         information = information_fraction(plan, self.family, evidence, fraction)
+        if information is not None and np.any(estimable) and not np.all(estimable):
+            # What is projected from the contrasts' mean must not count those with no data.
+            typical = information[:, estimable].mean(axis=1, keepdims=True)
+            information = np.where(estimable, information, typical)
         self._add_look(evidence, found, fraction, is_final, information)
+        tested = tested & estimable
         if self.look < len(self.thresholds.subsets):
             tested = tested & self.thresholds.subsets[self.look]
         comparisons = self._test(evidence, found, was_open & tested)
         ended = is_final | self.stopped_by_rejection
         bound = self._futility(found, information, self.open_contrasts & tested & ~ended[:, None])
-        if (treated := self.family.treated) is not None:
+        if (treated := self.family.treated) is not None:  # a decided contrast closes its arm
             trial, contrast = np.nonzero(was_open & ~self.open_contrasts)
             self.decisions.arm_closed_after[trial, treated[contrast]] = self.look
         ended |= ~self.open_contrasts.any(axis=1)
-        return Step(found, was_open, comparisons, bound, information, is_final, ended)
+        return Step(found, was_open, comparisons, bound, information, is_final, ended, estimable)
 
     def _fraction(self, evidence: Evidence, final: bool) -> tuple[Array, Array]:
         """The fraction, which never runs backwards, and whether the look is the last."""
         plan, look, listed = self.plan, self.look + 1, self.spending.listed
         fraction: Array | None = np.array([evidence.fraction])
         if evidence.fraction is None:
-            opened = (
-                self.open_arms,
-                self.open_contrasts | ~self.open_contrasts.any(1, keepdims=True),
+            fraction = fraction_reached(
+                plan, self.family, evidence, self.open_arms, self.open_contrasts
             )
-            fraction = fraction_reached(plan, self.family, evidence, *opened)
-        if fraction is None and plan.fractions and look < len(plan.fractions):
-            fraction = np.array([plan.fractions[look]])
-        if fraction is None and look < len(listed):
-            fraction = np.array([(look + 1) / (len(listed) + (listed[-1] < plan.alpha * _LAST))])
+        if fraction is None:
+            fraction = planned_fraction(plan, look, listed)
         if fraction is None and not final:
             raise SeqmixedError(
                 f"The plan has no total, so this look has no fraction. Give the Plan its total "
                 f"(the planned {plan.timing} at the end), or give the look a fraction."
             )
-        fraction = np.ones(1) if fraction is None else fraction
+        if fraction is None:
+            fraction = np.ones(1)
         if look:
             fraction = np.maximum(fraction, self.thresholds.history[-1].fraction)
-        used_up = look + 1 == len(listed) and listed[-1] >= self.spending.total * _LAST
-        return fraction, (fraction >= _LAST) | final | used_up
+        used_up = look + 1 == len(listed) and listed[-1] >= self.spending.total * NEARLY_ALL
+        return fraction, (fraction >= NEARLY_ALL) | final | used_up
 
     def _add_look(
         self,
@@ -188,6 +160,7 @@ class Monitor:
         final: Array,
         information: Array | None,
     ) -> None:
+        """Keep what this look's boundaries depend on."""
         plan, history = self.plan, self.thresholds.history
         level = np.full(len(fraction), self.spending.total)
         if not final.all():
@@ -198,22 +171,24 @@ class Monitor:
             joint = keep_pace(joint, self.decisions.arm_closed_after)
         df = found.df[:, 0] if plan.inference == "multivariate-t" else np.full(1, np.inf)
         inputs = BoundaryInputs(joint, fraction, level, df, np.full(1, -np.inf))
-        history.append(
-            self._recalibrated(inputs, final, information) if plan.recalibrated else inputs
-        )
+        if plan.recalibrated:
+            inputs = self._recalibrated(inputs, final, information)
+        history.append(inputs)
 
     def _recalibrated(
         self, inputs: BoundaryInputs, final: Array, information: Array | None
     ) -> BoundaryInputs:
+        """Refit the shape to the actual information, which sets the level and both bounds."""
         if information is None:
             raise unknown_information(f"The shape {self.plan.shape!r}")
         history, solved = self.thresholds.history, self.thresholds.solved
-        sequence = self._sequence(np.full(1, NEVER), len(history))
+        sequence = self._whole_family(len(history))
         variance = self.family.variances_by_look(inputs.joint)[..., 0]
-        now = np.where(final, 1, np.minimum(information[:, 0], 1 - 1e-6))
+        now = np.where(final, 1, np.clip(information[:, 0], 1e-6, 1 - 1e-6))
+        # Each look's information fraction, by trial and look, scaled so that the last is `now`.
         t = np.maximum.accumulate(variance[:, -1:] / variance, axis=1)
         t = t / t[:, -1:] * now[:, None]
-        used = np.empty((len(t), 2, len(history)))
+        used = np.empty((len(t), 2, len(history)))  # trials, lower and upper, earlier looks
         for look, earlier in enumerate(history):
             used[:, 0, look] = earlier.lower[: len(t)]
             used[:, 1, look] = solved[sequence.until(look), None][: len(t)]
@@ -223,63 +198,41 @@ class Monitor:
 
     def interval_boundary(self, against: Array | None = None) -> Array:
         """By trial and contrast, the whole family's boundary, which repeated intervals use."""
-        shape = self.decisions.rejected_at.shape
-        rows, values = np.arange(shape[0]), np.full(shape, np.inf)
-        parts = [
-            (self._sequence(np.full(shape[1], NEVER), self.look), rows, np.ones(shape[1], bool))
-        ]
+        trials, contrasts = self.decisions.rejected_at.shape
+        rows, values = np.arange(trials), np.full((trials, contrasts), np.inf)
+        sequences = [self._whole_family(self.look)]
         if self.plan.procedure == "bonferroni":
-            parts = list(self.sequences(rows, self.look))
-        for sequence, _, members in parts:
+            sequences = [sequence for sequence, _, _ in self.sequences(rows, self.look)]
+        for sequence in sequences:
+            # An interval must hold whether or not the trial stops for futility.
             sequence = sequence._replace(
                 statistic="cumulative", given=(), binding=self.plan.recalibrated
             )
-            members = members & np.isin(
-                range(shape[1]), self.thresholds.tested(sequence, self.look)
-            )
+            members = np.isin(range(contrasts), self.thresholds.tested(sequence, self.look))
             compared = None if against is None else np.where(members, against, np.nan)
             values[:, members] = self.thresholds.boundary(sequence, rows, compared)[:, None]
         return values
 
-    def _sequence(self, rejected_at: Array, look: int) -> TestSequence:
-        """The track on which a trial with these rejections is tested at ``look``."""
-        plan = self.plan
-
-        def left(before: int) -> tuple[int, ...]:
-            return tuple(np.flatnonzero(rejected_at >= before).tolist())
-
-        binding = plan.recalibrated or bool(plan.futility and plan.futility.binding)
-        if plan.procedure == "recycle":
-            return TestSequence(tuple(left(k) for k in range(look + 1)), binding=binding)
-        rounds = np.unique(rejected_at[rejected_at < NEVER]).tolist()
-        if plan.procedure == "conditional" and rounds:
-            start, members = rounds[-1] + 1, (left(NEVER),) * (look - rounds[-1])
-            if plan.later_levels is None:
-                return TestSequence(members, start, "arms")
-            share = plan.later_levels[len(rounds) - 1] / plan.alpha
-            return TestSequence(members, start, "conditional", left(start - 1), share)
-        given = left(0) if plan.statistic == "increment" else ()
-        return TestSequence((left(NEVER),) * (look + 1), 0, plan.statistic, given, binding=binding)
+    def _whole_family(self, look: int) -> TestSequence:
+        """The sequence of a trial that has rejected nothing."""
+        return sequence_after(self.plan, self.family, np.full(len(self.family.names), NEVER), look)
 
     def sequences(self, rows: Array, look: int) -> Iterator[tuple[TestSequence, Array, Array]]:
-        """The tracks of these trials, each with its trials and the contrasts it tests."""
-        contrasts = len(self.family.names)
-        if self.plan.procedure == "bonferroni":
-            binding = self._sequence(np.full(1, NEVER), look).binding
-            for h in range(contrasts):
-                sequence = TestSequence(((h,),) * (look + 1), share=1 / contrasts, binding=binding)
-                yield sequence, rows, np.arange(contrasts) == h
+        """The sequences of these trials, each with its trials and the contrasts it tests."""
+        plan, contrasts = self.plan, len(self.family.names)
+        if plan.procedure == "bonferroni":
+            for contrast in range(contrasts):
+                alone = ((contrast,),) * (look + 1)
+                sequence = TestSequence(alone, share=1 / contrasts, binding=plan.binding)
+                yield sequence, rows, np.arange(contrasts) == contrast
             return
         history = self.decisions.rejected_at[rows]
-        if self.plan.procedure not in ("recycle", "conditional"):
+        if plan.procedure not in ("recycle", "conditional"):  # only what, not when, matters
             history = np.where(history == NEVER, NEVER, 0)
-        kinds, kind = np.unique(history, axis=0, return_inverse=True)
-        for index, rejected_at in enumerate(kinds):
-            yield (
-                self._sequence(rejected_at, look),
-                rows[kind.ravel() == index],
-                rejected_at == NEVER,
-            )
+        patterns, pattern_of = np.unique(history, axis=0, return_inverse=True)
+        for index, rejected_at in enumerate(patterns):
+            sequence = sequence_after(plan, self.family, rejected_at, look)
+            yield sequence, rows[pattern_of.ravel() == index], rejected_at == NEVER
 
     def _test(self, evidence: Evidence, found: Statistics, candidates: Array) -> list[Comparison]:
         """Reject what crosses. A closed test tries the rest again, on their own boundaries."""
@@ -288,41 +241,46 @@ class Monitor:
         while len(pending):
             again = np.zeros(len(candidates), bool)
             for sequence, rows, members in list(self.sequences(pending, self.look)):
-                statistic, z = self._on_sequence(sequence, rows, evidence, found)
-                z = np.where(
-                    candidates[rows] & members, against_boundary(self.plan, self.family, z), np.nan
-                )
-                boundary = self.thresholds.boundary(sequence, rows, z)
-                comparisons.append(Comparison(sequence, rows, statistic, z, boundary))
-                crossed = self._in_a_row(rows, z >= boundary[:, None])
+                tried = self._compare(sequence, rows, candidates[rows] & members, evidence, found)
+                comparisons.append(tried)
+                crossed = self._in_a_row(rows, tried.z >= tried.boundary[:, None])
                 rejected_at[rows] = np.where(crossed, self.look, rejected_at[rows])
-                self.decisions.side[rows] += crossed * np.where(statistic > 0, 1, -1)
+                self.decisions.side[rows] += crossed * np.where(tried.statistic > 0, 1, -1)
                 candidates[rows] &= ~crossed
                 again[rows] = crossed.any(axis=1) & candidates[rows].any(axis=1)
-            pending = np.flatnonzero(again & (self.plan.procedure in ("stepdown", "directional")))
+            if self.plan.procedure not in ("stepdown", "directional"):
+                break
+            pending = np.flatnonzero(again)
         return comparisons
 
+    def _compare(
+        self,
+        sequence: TestSequence,
+        rows: Array,
+        tested: Array,
+        evidence: Evidence,
+        found: Statistics,
+    ) -> Comparison:
+        """The statistics that a sequence tests in these trials, with its boundary."""
+        plan, family = self.plan, self.family
+        statistic, z, per_cumulative = found.statistic[rows], found.z[rows], None
+        if sequence.statistic != "cumulative":
+            effects, joint = evidence.effects[rows], pick(evidence.joint, rows)
+            statistic, per_cumulative = new_data_statistics(
+                plan, family, sequence, effects, joint, pick(found.se, rows)
+            )
+            z = z_of_t(statistic, pick(found.df, rows))
+        z = np.where(tested, against_boundary(plan, family, z), np.nan)
+        boundary = self.thresholds.boundary(sequence, rows, z)
+        return Comparison(sequence, rows, statistic, z, boundary, per_cumulative)
+
     def _in_a_row(self, rows: Array, crossed: Array) -> Array:
+        """What is rejected, given what has crossed: under a consecutive shape, only a full run."""
         run, streak = self.plan.run, self.decisions.streak
         if run == 1:
             return crossed
         streak[rows] = np.where(crossed[:, 0], streak[rows] + 1, 0)
         return streak[rows, None] >= run
-
-    def _on_sequence(
-        self, sequence: TestSequence, rows: Array, evidence: Evidence, found: Statistics
-    ) -> tuple[Array, Array]:
-        """The statistics that a track tests, and their normal deviates."""
-        if sequence.statistic == "cumulative":
-            return found.statistic[rows], found.z[rows]
-        plan, family, joint = self.plan, self.family, pick(evidence.joint, rows)
-        weights = combination(sequence, family, joint, self.look, tuple(range(len(family.names))))
-        null = null_effects(plan, family)
-        value = (weights @ (evidence.effects[rows] - null).reshape(len(rows), -1, 1))[..., 0]
-        inflation = pick(found.se, rows) ** 2 / variances(family.weights, joint[:, -1, :, -1])
-        variance = variances(weights, flatten(joint)) * inflation
-        statistic = value / np.sqrt(np.where(variance > 0, variance, np.nan))
-        return statistic, z_of_t(statistic, pick(found.df, rows))
 
     def _futility(self, found: Statistics, information: Array | None, candidates: Array) -> Array:
         """Mark the futile contrasts, and return the bounds in the direction of benefit."""
@@ -335,11 +293,12 @@ class Monitor:
         elif rule is not None and rule.bounds is not None:
             bound = np.full((1, 1), rule.bound(self.look))
         elif rule is not None and rule.beta is not None:
-            columns = np.broadcast_arrays(
-                *(part for s in history for part in (s.fraction, s.level))
+            so_far = np.broadcast_arrays(
+                *(inputs.fraction for inputs in history), *(inputs.level for inputs in history)
             )
-            so_far = np.column_stack(columns[::2]), np.column_stack(columns[1::2])
-            bound = alpha_spent.beta_bound(self.plan, self.family, self.spending, *so_far)[:, None]
+            fractions, levels = np.hsplit(np.column_stack(so_far), 2)  # trials, looks
+            bound = alpha_spent.beta_bound(self.plan, self.family, self.spending, fractions, levels)
+            bound = bound[:, None]
         elif rule is not None:
             bound = self._power_bound(found, information, candidates)
         if rule is not None and rule.binding:
@@ -350,6 +309,7 @@ class Monitor:
     def _power_bound(
         self, found: Statistics, information: Array | None, candidates: Array
     ) -> Array:
+        """By trial and contrast, the z at which conditional power equals the rule's threshold."""
         rule = self.plan.futility
         t, drift = self.information_and_drift(found.se, information, rule.effect)
         # The contrast is futile exactly if the final boundary lies above this.

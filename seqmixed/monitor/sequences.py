@@ -1,15 +1,20 @@
-"""Tracks: which statistics a sequence of boundaries is for, and how they are formed."""
+"""Sequences of tests: which statistics a run of boundaries is for, and how they are formed.
+
+Throughout, ``joint`` is the arm effects' covariance (trials, looks, arms, looks, arms).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from seqmixed.boundary.integral import correlation_of
+from seqmixed.model.estimates import variances
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.plan import Plan
 from seqmixed.result import Array
 
-Members = tuple[int, ...]
+Members = tuple[int, ...]  # contrasts, by their place in the family
+NEVER = 10**6  # in place of a look at which something has not happened
 
 
 class TestSequence(NamedTuple):
@@ -25,7 +30,9 @@ class TestSequence(NamedTuple):
     statistic
         ``"cumulative"``; ``"arms"``, each arm's own increment since the look before ``start``;
         ``"conditional"``, given the contrasts ``given`` at that look; or ``"increment"``, given
-        them at each look's predecessor.
+        them at each look's predecessor, or with no ``given``, given each contrast's own past.
+    given
+        See ``statistic``.
     share
         The factor by which its levels differ from the plan's.
     binding
@@ -49,12 +56,48 @@ class TestSequence(NamedTuple):
         return self._replace(members=self.members[: look + 1 - self.start])
 
 
+def sequence_after(plan: Plan, family: Family, rejected_at: Array, look: int) -> TestSequence:
+    """The sequence that tests a trial at ``look``, given ``rejected_at`` by contrast."""
+
+    def unrejected(before: int) -> Members:
+        return tuple(np.flatnonzero(rejected_at >= before).tolist())
+
+    if plan.procedure == "recycle":
+        return TestSequence(tuple(map(unrejected, range(look + 1))), binding=plan.binding)
+    left = unrejected(NEVER)
+    rounds = np.unique(rejected_at[rejected_at < NEVER]).tolist()  # the looks that rejected
+    if plan.procedure == "conditional" and rounds:
+        start = rounds[-1] + 1
+        members = (left,) * (look + 1 - start)
+        if plan.later_levels is None:
+            return TestSequence(members, start, "arms")
+        share = plan.later_levels[len(rounds) - 1] / plan.alpha
+        return TestSequence(members, start, "conditional", unrejected(start - 1), share)
+    # Conditioning on the other contrasts takes them to lie on the margin too.
+    conditions = plan.statistic == "increment" and _share_a_null(plan, family)
+    given = unrejected(0) if conditions else ()
+    return TestSequence((left,) * (look + 1), 0, plan.statistic, given, binding=plan.binding)
+
+
+def _share_a_null(plan: Plan, family: Family) -> bool:
+    return not plan.margin or family.can_all_be_equal
+
+
 def _between(joint: Array, i: int, j: int, left: Array, right: Array) -> Array:
+    """By trial, the covariance of the contrasts ``left`` at look i with ``right`` at look j."""
     return left @ joint[:, i, :, j] @ right.T
 
 
-def _inverse(matrices: Array) -> Array:
-    return np.linalg.pinv(matrices, 1e-9, hermitian=True)
+def _inverse(matrices: Array, like: Array | None = None) -> Array:
+    """Generalised inverses. The rank is judged relative to the diagonal of ``like``, by default
+    their own, so that one very large variance does not hide the others."""
+    sd = np.sqrt(np.einsum("tii->ti", matrices if like is None else like))
+    scale = sd[:, :, None] * sd[:, None]
+    return np.linalg.pinv(matrices / scale, 1e-9, hermitian=True) / scale
+
+
+def _largest(weights: Array) -> Array:
+    return np.abs(weights).max(axis=-1)
 
 
 def combination(
@@ -65,32 +108,85 @@ def combination(
     The axes are trials, contrasts, and looks by arms. A contrast that has gained no information
     since the look it is compared with gets no weight at all.
     """
-    own, looks = family.weights[list(contrasts)], joint.shape[1]
+    own = family.weights[list(contrasts)]
+    looks, arms = joint.shape[1:3]
     base = look - 1 if sequence.statistic == "increment" else sequence.start - 1
-    plain = sequence.statistic == "cumulative" or base < 0
-    weights = np.zeros((1 if plain else len(joint), len(own), looks, own.shape[1]))
-    if plain:
+    cumulative = sequence.statistic == "cumulative" or base < 0
+    weights = np.zeros((1 if cumulative else len(joint), len(own), looks, arms))
+    if cumulative:
         weights[:, :, look] = own
     elif sequence.statistic == "arms":
-        now, then = _inverse(joint[:, look, :, look]), _inverse(joint[:, base, :, base])
-        solved = own @ _inverse(now - then)
-        known = np.abs(solved @ (now - then) - own).max(axis=2) < 1e-6 * np.abs(own).max(axis=1)
-        noise = np.abs(solved @ now).max(axis=2) > 1e8 * np.abs(own).max(axis=1)
-        solved *= (known & ~noise)[..., None]
-        weights[:, :, look], weights[:, :, base] = solved @ now, -solved @ then
+        weights[:, :, look], weights[:, :, base] = _arm_increments(own, joint, look, base)
     else:
         given = family.weights[list(sequence.given)]
-        slope = _between(joint, look, base, own, given) @ _inverse(
-            _between(joint, base, base, given, given)
-        )
-        weights[:, :, look], weights[:, :, base] = own, -slope @ given
-        left = np.abs(own - slope @ given).max(axis=2) > 1e-8 * np.abs(own).max(axis=1)
-        weights *= left[..., None, None]
-    return weights.reshape(*weights.shape[:2], looks * own.shape[1])
+        weights[:, :, look], weights[:, :, base] = _residuals(own, given, joint, look, base)
+    return weights.reshape(*weights.shape[:2], looks * arms)
+
+
+def _arm_increments(own: Array, joint: Array, look: int, base: int) -> tuple[Array, Array]:
+    """The weights on two looks' effects that give the contrasts of the new data alone.
+
+    With information matrices I and effects b, the new data estimate the arm effects by
+    ``(I_look - I_base)^-1 (I_look b_look - I_base b_base)``.
+    """
+    now, then = _inverse(joint[:, look, :, look]), _inverse(joint[:, base, :, base])
+    gained = now - then
+    solved = own @ _inverse(gained, like=now)
+    estimable = _largest(solved @ gained - own) < 1e-6 * _largest(own)
+    rounding_only = _largest(solved @ now) > 1e8 * _largest(own)
+    solved *= (estimable & ~rounding_only)[..., None]
+    return solved @ now, -solved @ then
+
+
+def _residuals(own: Array, given: Array, joint: Array, look: int, base: int) -> tuple[Array, Array]:
+    """The weights on two looks' effects that give each contrast less its regression on the past.
+
+    The past is the contrasts ``given`` at ``base`` or, if there are none, the contrast itself.
+    """
+    if len(given):
+        past = _inverse(_between(joint, base, base, given, given))
+        predicted = _between(joint, look, base, own, given) @ past @ given
+    else:
+        slope = variances(own, joint[:, look, :, base]) / variances(own, joint[:, base, :, base])
+        predicted = slope[..., None] * own
+    has_gained = (_largest(own - predicted) > 1e-8 * _largest(own))[..., None]
+    return own * has_gained, -predicted * has_gained
+
+
+def new_data_statistics(
+    plan: Plan, family: Family, sequence: TestSequence, effects: Array, joint: Array, se: Array
+) -> tuple[Array, Array]:
+    """By trial and contrast, the statistics of a sequence that is not cumulative.
+
+    ``se`` is the cumulative estimates' standard error. The second array tells how far each
+    statistic moves when the cumulative one moves by 1 and the earlier looks stay as they are.
+    """
+    own = family.weights
+    weights = combination(sequence, family, joint, sequence.look, tuple(range(len(own))))
+    by_look = weights.reshape(*weights.shape[:2], *joint.shape[1:3])  # ..., looks, arms
+    on_arms = by_look.sum(axis=2)
+    if _share_a_null(plan, family):
+        null_mean = on_arms @ null_effects(plan, family)
+    else:  # each statistic then estimates a multiple of its own contrast
+        null_mean = -plan.sign * plan.margin * _multiple(on_arms, own)
+    value = (weights @ effects.reshape(len(effects), -1, 1))[..., 0] - null_mean
+    # The small-sample adjustment of the cumulative variance carries over in proportion.
+    inflation = se**2 / variances(own, joint[:, -1, :, -1])
+    variance = variances(weights, flatten(joint)) * inflation
+    sd = np.sqrt(np.where(variance > 0, variance, np.nan))
+    return value / sd, _multiple(by_look[:, :, -1], own) * se / sd
+
+
+def _multiple(weights: Array, own: Array) -> Array:
+    """By trial and contrast, the multiple of the contrast that lies nearest to ``weights``."""
+    return (weights * own).sum(axis=-1) / (own**2).sum(axis=-1)
 
 
 def null_effects(plan: Plan, family: Family) -> Array:
-    """Arm effects at which every contrast lies on the plan's margin."""
+    """Arm effects at which every contrast lies on the plan's margin.
+
+    Unless `Family.can_all_be_equal` there are none, and these only come nearest.
+    """
     return np.linalg.pinv(family.weights) @ np.full(len(family.weights), -plan.sign * plan.margin)
 
 
@@ -102,7 +198,7 @@ def flatten(joint: Array) -> Array:
 def correlation(
     sequence: TestSequence, family: Family, joint: Array, members: list[Members]
 ) -> Array:
-    """The correlation of the statistics of ``members``, listed for each look of the track."""
+    """The correlation of the statistics of ``members``, listed for each look of the sequence."""
     if family.omnibus:
         return _omnibus_correlation(family, joint)
     parts = [
@@ -123,6 +219,8 @@ def _omnibus_correlation(family: Family, joint: Array) -> Array:
     The chi-square recursion is exact when the looks' covariances are proportional; all the
     canonical correlations are then equal.
     """
+    # The covariance of the contrasts at two looks. Axes: trials, looks, looks, rows, rows.
     blocks = np.einsum("ma,tjakb,nb->tjkmn", family.weights, joint, family.weights)
     ratios = np.linalg.inv(np.einsum("tkkmn->tkmn", blocks))[:, :, None] @ blocks
+    # The squared canonical correlations add up to the trace of V_j^-1 C_jk V_k^-1 C_kj.
     return np.sqrt(np.einsum("tjkmn,tkjnm->tjk", ratios, ratios) / len(family.weights))

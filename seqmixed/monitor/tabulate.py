@@ -1,5 +1,7 @@
 """The table of one look: statistics, boundaries, repeated intervals and p-values."""
 
+from typing import Any
+
 import numpy as np
 
 from seqmixed.boundary.consecutive import consecutive_exits
@@ -13,6 +15,8 @@ COLUMNS = (
     *("futility_bound", "lower", "upper", "alpha_spent", "p_value", "p_marginal"),
     *("tested", "decision"),
 )
+# A boundary and a p-value are two integrals, which agree to this share of the level.
+_ROUNDING = 5e-3
 
 
 def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
@@ -20,39 +24,86 @@ def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
 
     A contrast rejected earlier keeps the boundary and p-values of the look that rejected it.
     """
-    plan, family, found = monitor.plan, monitor.family, step.statistics
-    inputs, size, df = monitor.thresholds.history[-1], len(family.names), found.df[0]
-    statistic, boundary = found.statistic[0].copy(), np.full(size, np.inf)
-    level, (p_value, p_marginal) = np.full(size, inputs.level[0]), np.full((2, size), np.nan)
+    plan, found = monitor.plan, step.statistics
+    estimate, se, df = found.estimate[0], found.se[0], found.df[0]
     # A closed test may try a contrast several times; the last try counts.
-    tries = {h: c for c in step.comparisons for h in np.flatnonzero(~np.isnan(c.z[0])).tolist()}
-    for h, tried in tries.items():
-        statistic[h], boundary[h] = tried.statistic[0, h], tried.boundary[0]
-        level[h], p_value[h], p_marginal[h] = _p_values(monitor, tried, h)
-    side = plan.sign if plan.sides == 1 else 1
+    tries = {
+        contrast: tried
+        for tried in step.comparisons
+        for contrast in np.flatnonzero(~np.isnan(tried.z[0])).tolist()
+    }
+    columns = _test_columns(monitor, step, tries)
+    if previous is not None:
+        carried = monitor.decisions.rejected_at[0] < monitor.look
+        own_level = ["alpha_spent"] if plan.later_levels else []
+        for name in ("boundary", "p_value", "p_marginal", *own_level):
+            columns[name][carried] = previous[name].to_numpy()[carried]
+    half_width = np.full(len(estimate), np.nan)
+    if plan.has_intervals:
+        half_width = t_of_z(monitor.interval_boundary()[0], df) * se
+    estimated = {
+        "estimate": estimate,
+        "se": se,
+        "df": df,
+        "statistic": columns["statistic"],
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+    }
+    columns |= {name: np.where(step.estimable, value, np.nan) for name, value in estimated.items()}
+    columns |= {
+        "look": monitor.look + 1,
+        "fraction": monitor.thresholds.history[-1].fraction[0],
+        "contrast": monitor.family.names,
+        "futility_bound": _futility_bounds(monitor, step, tries),
+        "tested": np.isin(range(len(estimate)), list(tries)),
+        "decision": _decisions(monitor, bool(step.ended[0])),
+    }
+    return Table({name: columns[name] for name in COLUMNS})
+
+
+def _test_columns(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> dict[str, Any]:
+    """Each contrast's statistic, with its boundary on the same scale, its level and p-values."""
+    plan, family, df = monitor.plan, monitor.family, step.statistics.df[0]
+    size = len(family.names)
+    statistic, boundary = step.statistics.statistic[0].copy(), np.full(size, np.inf)
+    level = np.full(size, monitor.thresholds.history[-1].level[0])
+    p_value, p_marginal = np.full((2, size), np.nan)
+    for contrast, tried in tries.items():
+        statistic[contrast], boundary[contrast] = tried.statistic[0, contrast], tried.boundary[0]
+        level[contrast] = _level_spent(monitor, tried)
+        adjusted, p_marginal[contrast] = _p_values(monitor, tried, contrast)
+        rejected = monitor.decisions.rejected_at[0, contrast] == monitor.look
+        can_reject = bool(np.isfinite(tried.boundary[0]))
+        p_value[contrast] = _beside_level(adjusted, level[contrast], rejected, can_reject)
     if family.omnibus:
         rank = len(family.weights)
         boundary = f_of_z(boundary, rank, df) * np.where(np.isinf(df), rank, 1)
     else:
+        side = plan.sign if plan.sides == 1 else 1
         boundary = side * t_of_z(boundary, df)
-    if previous is not None:
-        carried = monitor.decisions.rejected_at[0] < monitor.look
-        kept = {"boundary": boundary, "p_value": p_value, "p_marginal": p_marginal}
-        for name, column in (kept | {"alpha_spent": level} if plan.later_levels else kept).items():
-            column[carried] = previous[name].to_numpy()[carried]
-    tested = np.isin(range(size), list(tries))
-    futility = np.broadcast_to(step.futility_bound[0], size)
-    judged = tested & np.isfinite(futility) & (monitor.decisions.rejected_at[0] == NEVER)
-    half = np.full(size, np.nan)
-    if plan.has_intervals:
-        half = t_of_z(monitor.interval_boundary()[0], df) * found.se[0]
-    values = (
-        *(monitor.look + 1, inputs.fraction[0], family.names, found.estimate[0], found.se[0], df),
-        *(statistic, boundary, np.where(judged, plan.sign * t_of_z(futility, df), np.nan)),
-        *(found.estimate[0] - half, found.estimate[0] + half, level, p_value, p_marginal, tested),
-        _decisions(monitor, bool(step.ended[0])),
-    )
-    return Table(dict(zip(COLUMNS, values, strict=True)))
+    return {
+        "statistic": statistic,
+        "boundary": boundary,
+        "alpha_spent": level,
+        "p_value": p_value,
+        "p_marginal": p_marginal,
+    }
+
+
+def _futility_bounds(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> Array:
+    """By contrast, the value of its ``statistic`` at which it would just have been futile."""
+    found, size = step.statistics, len(monitor.family.names)
+    deviates = np.broadcast_to(step.futility_bound[0], size)
+    cumulative = monitor.plan.sign * t_of_z(deviates, found.df[0])
+    shown = np.full(size, np.nan)
+    for contrast, tried in tries.items():
+        if np.isinf(deviates[contrast]) or monitor.decisions.rejected_at[0, contrast] < NEVER:
+            continue
+        shown[contrast] = cumulative[contrast]
+        if tried.per_cumulative is not None:  # futility is judged on all the data even then
+            gap = cumulative[contrast] - found.statistic[0, contrast]
+            shown[contrast] = tried.statistic[0, contrast] + gap * tried.per_cumulative[0, contrast]
+    return shown
 
 
 def _decisions(monitor: Monitor, ended: bool) -> Array:
@@ -65,21 +116,40 @@ def _decisions(monitor: Monitor, ended: bool) -> Array:
     return np.select(list(cases.values()), list(cases), "continue").astype(object)
 
 
-def _p_values(monitor: Monitor, tried: Comparison, contrast: int) -> tuple[float, float, float]:
-    """The level spent, then Cerutti's (1998) p-values 2.4.2 and 2.4.3."""
+def is_held_up(monitor: Monitor, tried: Comparison) -> bool:
+    """Whether binding futility left too little to spend, so that the boundary is at its lowest."""
+    if not tried.sequence.binding or monitor.plan.futility is None:
+        return False
+    return bool(tried.boundary[0] <= monitor.thresholds.lowest(tried.sequence, tried.rows)[0])
+
+
+def _level_spent(monitor: Monitor, tried: Comparison) -> float:
+    thresholds, sequence = monitor.thresholds, tried.sequence
+    if is_held_up(monitor, tried):
+        return thresholds.p_value(sequence, float(tried.boundary[0]))
+    return thresholds.on_plan_scale(sequence, thresholds.level(sequence, sequence.look))
+
+
+def _p_values(monitor: Monitor, tried: Comparison, contrast: int) -> tuple[float, float]:
+    """Cerutti's (1998) p-values 2.4.2, within the family, and 2.4.3, of the contrast alone."""
     thresholds, sequence, z = monitor.thresholds, tried.sequence, float(tried.z[0, contrast])
-    level = thresholds.on_plan_scale(sequence, thresholds.level(sequence, sequence.look))
     if monitor.plan.run > 1:
         adjusted = marginal = _consecutive_p_value(monitor, sequence, z)
     else:
         alone = sequence._replace(members=((contrast,),) * len(sequence.members))
         adjusted = thresholds.p_value(sequence, z)
         marginal = adjusted if alone == sequence else thresholds.p_value(alone, z, like=sequence)
-    adjusted = min(thresholds.on_plan_scale(sequence, adjusted), 1.0)
-    # The boundary and the p-value are two integrals; rounding must not let them disagree.
-    if monitor.decisions.rejected_at[0, contrast] == monitor.look:
-        return level, min(adjusted, level), min(marginal, 1.0)
-    return level, max(adjusted, np.nextafter(level, 1)), min(marginal, 1.0)
+    return min(thresholds.on_plan_scale(sequence, adjusted), 1.0), min(marginal, 1.0)
+
+
+def _beside_level(p_value: float, level: float, rejected: bool, can_reject: bool) -> float:
+    """The p-value, moved to the decision's side of the level if only rounding had it astray.
+
+    A look that spends nothing cannot reject, so no statistic takes its p-value down to the level.
+    """
+    if can_reject and abs(p_value - level) > _ROUNDING * level:
+        return p_value
+    return min(p_value, level) if rejected else max(p_value, np.nextafter(level, 1))
 
 
 def _consecutive_p_value(monitor: Monitor, sequence: TestSequence, z: float) -> float:

@@ -1,10 +1,19 @@
-"""The boundaries of every track, solved when they are needed and then kept."""
+"""The boundaries of every sequence of tests, solved when they are needed and then kept.
+
+The boundary c of look k solves Lan and DeMets's (1983) equation under the null hypothesis,
+
+    P(a rejection before look k) + P(none before, and a statistic of look k passes c) = level,
+
+with the earlier boundaries as they were used and the covariance as look k estimates it.
+Throughout, ``rows`` picks trials of the batch, and an array with one row holds for all trials.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from seqmixed.boundary.futility import Futility
 from seqmixed.boundary.integral import JointNormal, cheap_limits
 from seqmixed.boundary.tails import FARTHEST
 from seqmixed.monitor.contrasts import Family
@@ -34,13 +43,24 @@ class BoundaryInputs(NamedTuple):
 
 
 class Thresholds:
-    """Boundaries as normal deviates. Each is solved under its own look's covariance and level."""
+    """Boundaries as normal deviates. Each is solved under its own look's covariance and level.
+
+    ``history`` has each look's inputs. ``solved`` has the boundaries by trial (NaN until needed),
+    under their sequence and the number of points of the integral (None for full accuracy).
+    """
 
     def __init__(
-        self, family: Family, sides: int, subsets: Sequence[Array], trials: int, exact: bool
+        self,
+        family: Family,
+        sides: int,
+        subsets: Sequence[Array],
+        trials: int,
+        exact: bool,
+        futility: Futility | None = None,
     ) -> None:
         self.family, self.subsets, self.trials, self.exact = family, subsets, trials, exact
         self.sides = 1 if family.omnibus else sides
+        self.futility = futility
         self._recent: dict[bytes, tuple[JointNormal, Array]] = {}
         self.history: list[BoundaryInputs] = []
         self.solved: dict[tuple[TestSequence, int | None], Array] = {}
@@ -55,49 +75,53 @@ class Thresholds:
 
     def with_look(self, inputs: BoundaryInputs) -> "Thresholds":
         """A copy with one more look, which may be a hypothetical one."""
-        copy = Thresholds(self.family, self.sides, self.subsets, self.trials, self.exact)
+        copy = Thresholds(
+            self.family, self.sides, self.subsets, self.trials, self.exact, self.futility
+        )
         copy.history, copy.solved = [*self.history, inputs], dict(self.solved)
         return copy
 
     def level(self, sequence: TestSequence, look: int) -> Array:
-        """The level that the track has spent by ``look``."""
+        """The level that the sequence has spent by ``look``."""
         if look < sequence.start:
             return np.zeros(1)
         return sequence.share * self.history[look].level - self._spent_before(sequence)
 
     def _spent_before(self, sequence: TestSequence) -> Array | float:
+        """What a sequence that starts afresh on the arms' new data no longer has to spend."""
         return self.history[sequence.start - 1].level if sequence.statistic == "arms" else 0.0
 
     def tested(self, sequence: TestSequence, look: int) -> Members:
-        """The contrasts still in the track's family that the plan tests at ``look``."""
+        """The contrasts still in the sequence's family that the plan tests at ``look``."""
         members = sequence.members[-1]
         if look >= len(self.subsets):
             return members
         return tuple(contrast for contrast in members if self.subsets[look][contrast])
 
     def boundary(self, sequence: TestSequence, rows: Array, against: Array | None = None) -> Array:
-        """The boundary at the track's last look, for these trials.
+        """The boundary at the sequence's last look, for these trials.
 
         With ``against`` (trials by statistics, NaN for none), the value is only as exact as it
         must be to lie on the right side of each of them.
         """
         if against is None or self.exact:
             return self._solve(sequence, rows, None)
-        if self._shared() and self.trials > 1:  # one boundary for all, on a track among many
+        if self._shared() and self.trials > 1:  # one boundary for all, in one of many sequences
             several = len(self.tested(sequence, sequence.look)) > 1
             return self._solve(sequence, rows, _SHARED_POINTS if several else None)
-        look = sequence.look
-        level, before = (
-            np.broadcast_to(pick(self.level(sequence, k), rows), len(rows))
-            for k in (look, look - 1)
-        )
-        low, high = cheap_limits(
-            level, before * _GROWTH, self.sides, len(self.tested(sequence, look)) or 1
-        )
-        low = np.full(len(rows), -np.inf) if sequence.binding else low
-        values = np.where(level > before, high, np.inf)
+        return np.maximum(self._screened(sequence, rows, against), self.lowest(sequence, rows))
+
+    def _screened(self, sequence: TestSequence, rows: Array, against: Array) -> Array:
+        """Boundaries from ever finer integrals, each for the trials that are still in doubt."""
+        level, before = self._levels(sequence, rows)
+        spends = level > before
+        tests = max(len(self.tested(sequence, sequence.look)), 1)
+        low, high = cheap_limits(level, before * _GROWTH, self.sides, tests)
+        if sequence.binding:
+            low = np.full(len(rows), -np.inf)
+        values = np.where(spends, high, np.inf)
         between = (against >= low[:, None]) & (against < high[:, None])
-        doubt = np.flatnonzero(between.any(axis=1) & (level > before))
+        doubt = np.flatnonzero(between.any(axis=1) & spends)
         for points, margin in () if self.family.omnibus else _ROUGH:
             rough = values[doubt] = self._solve(sequence, rows[doubt], points)
             # A small step in the level magnifies the error in what was spent before.
@@ -107,10 +131,32 @@ class Thresholds:
         values[doubt] = self._solve(sequence, rows[doubt], None)
         return values
 
+    def _levels(self, sequence: TestSequence, rows: Array) -> tuple[Array, Array]:
+        """By trial, the level spent by the sequence's last look, and by the look before."""
+        level, before = (
+            np.broadcast_to(pick(self.level(sequence, look), rows), len(rows))
+            for look in (sequence.look, sequence.look - 1)
+        )
+        return level, before
+
+    def lowest(self, sequence: TestSequence, rows: Array) -> Array:
+        """By trial, the value below which the sequence's last boundary may not fall.
+
+        Binding futility can stop so many trials that the level could be spent only by rejecting
+        statistics that point to harm, or that were futile a look before. It then goes unspent.
+        """
+        if not sequence.binding or self.futility is None:
+            return np.full(len(rows), -FARTHEST)
+        lowest = np.zeros(len(rows))
+        if self.futility.beta is None:  # beta's bounds are made to meet the last boundary
+            for inputs in self.history[: sequence.look]:
+                lowest = np.maximum(lowest, pick(inputs.lower, rows))
+        return lowest
+
     def p_value(self, sequence: TestSequence, z: float, like: TestSequence | None = None) -> float:
         """In a single trial, the probability of a rejection before now, or of passing ``z`` now.
 
-        The earlier boundaries are those of ``like``, by default the track's own.
+        The earlier boundaries are those of ``like``, by default the sequence's own.
         """
         rows = np.zeros(1, int)
         upper, lower = self._earlier(like or sequence, rows, None)
@@ -118,7 +164,7 @@ class Thresholds:
         return float(spent[0] + normal.last_exit(np.column_stack([upper, [z]]), lower)[0])
 
     def on_plan_scale(self, sequence: TestSequence, probability: Array | float) -> float:
-        """A single trial's level or p-value on a track, as the plan counts it."""
+        """A single trial's level or p-value in a sequence, as the plan counts it."""
         if sequence.statistic == "conditional":
             return float(np.squeeze(probability))
         return float(np.squeeze((probability + self._spent_before(sequence)) / sequence.share))
@@ -128,9 +174,12 @@ class Thresholds:
         return len(self.family.weights) if self.family.omnibus else 0
 
     def _shared(self) -> bool:
+        """Whether all trials have the same inputs, and so the same boundaries."""
         return all(len(part) == 1 for inputs in self.history for part in inputs)
 
     def _normal_arguments(self, sequence: TestSequence, rows: Array) -> tuple[Array, Array, Array]:
+        """The statistics' correlation (trials, statistics, statistics), each statistic's look
+        within the sequence, and each trial's degrees of freedom."""
         inputs = self.history[sequence.look]
         members = [self.tested(sequence, look) for look in range(sequence.start, sequence.look + 1)]
         matrices = correlation(sequence, self.family, pick(inputs.joint, rows), members)
@@ -141,6 +190,7 @@ class Thresholds:
     def _earlier(
         self, sequence: TestSequence, rows: Array, points: int | None
     ) -> tuple[Array, Array | None]:
+        """The earlier boundaries, and the bounds if they bind, by trial and look."""
         upper, lower = np.empty((2, len(rows), len(sequence.members) - 1))
         for column, look in enumerate(range(sequence.start, sequence.look)):
             upper[:, column] = self._solve(sequence.until(look), rows, points)
@@ -148,6 +198,7 @@ class Thresholds:
         return upper, lower if sequence.binding else None
 
     def _solve(self, sequence: TestSequence, rows: Array, points: int | None) -> Array:
+        """The boundaries of these trials, integrating only for those not yet known."""
         values = self.solved.setdefault((sequence, points), np.full(self.trials, np.nan))
         missing = rows[np.isnan(values[rows])]
         if len(missing) and self._shared():
@@ -157,10 +208,8 @@ class Thresholds:
         return values[rows]
 
     def _integrate(self, sequence: TestSequence, rows: Array, points: int | None) -> Array:
-        level, before = (
-            np.broadcast_to(pick(self.level(sequence, look), rows), len(rows))
-            for look in (sequence.look, sequence.look - 1)
-        )
+        """Solve the equation for these trials. A look that spends nothing cannot reject."""
+        level, before = self._levels(sequence, rows)
         values = np.full(len(rows), np.inf)
         spends = level > before
         if not spends.any() or not self.tested(sequence, sequence.look):
@@ -180,13 +229,13 @@ class Thresholds:
                 normal, spent = self._single(matrices, look_of, df, upper, lower, i)
                 floor = None if lower is None else lower[[i]]
                 found[i] = normal.solve(upper[[i]], level[[i]], floor, spent)[0]
-        values[spends] = np.maximum(found, -FARTHEST)
+        values[spends] = np.maximum(found, self.lowest(sequence, rows))
         return values
 
     def _single(
         self, matrices: Array, look_of: Array, df: Array, upper: Array, lower: Array | None, i: int
     ) -> tuple[JointNormal, Array]:
-        """One trial's exact law, and the probability of an earlier rejection under it.
+        """One trial's exact distribution, and the probability of an earlier rejection under it.
 
         The last few are kept, because a boundary and its p-values need the same.
         """

@@ -1,63 +1,36 @@
 """How far a trial has come: the fraction at a look, by each of the four timings."""
 
-import datetime
-import numbers
-import re
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
-import pandas as pd
 
-from seqmixed.errors import SeqmixedError, check_number
+from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import variances
 from seqmixed.model.planned import by_arm
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.evidence import Evidence
+from seqmixed.monitor.moments import as_number
+from seqmixed.monitor.plan import Plan
 from seqmixed.result import Array
 
-if TYPE_CHECKING:
-    from seqmixed.monitor.evidence import Evidence
-    from seqmixed.monitor.plan import Plan
+NEARLY_ALL = 1 - 1e-9  # a share that has reached the whole, but for rounding
 
 
-def check_moment(name: str, value: Any) -> float | str:
-    """A point in calendar time: a number, or a date, which is kept as ISO text."""
-    if isinstance(value, numbers.Real):
-        return check_number(name, value)
-    iso = isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value)
-    if iso or isinstance(value, datetime.date | np.datetime64):
-        try:
-            moment = pd.Timestamp(value).tz_localize(None)
-            return moment.isoformat().removesuffix("T00:00:00")
-        except (ValueError, AttributeError):
-            pass
-    raise SeqmixedError(f"{name} must be a number or a date such as '2026-03-31', not {value!r}.")
-
-
-def _days(moment: float | str) -> float:
-    if isinstance(moment, str):
-        return (
-            datetime.datetime.fromisoformat(moment[:26]) - datetime.datetime.min
-        ).total_seconds() / 86400
-    return moment
-
-
-def calendar_fraction(plan: "Plan", at: float | str) -> float:
+def calendar_fraction(plan: Plan, at: float | str) -> float:
     """The share of the planned calendar time that has passed by ``at``."""
     if isinstance(at, str) != isinstance(plan.total, str):
         kind = "date" if isinstance(plan.total, str) else "number"
         raise SeqmixedError(
             f"The plan's calendar ends at {plan.total}; give the look's {kind} as at."
         )
-    start = _days(plan.start or 0.0)
-    if not (start < _days(plan.total) and start <= _days(at)):
+    start = as_number(plan.start or 0.0)
+    if not (start < as_number(plan.total) and start <= as_number(at)):
         raise SeqmixedError(
             f"Calendar time starts at {plan.start or 0}, so the look ({at}) and the total "
             f"({plan.total}) must come after that."
         )
-    return (_days(at) - start) / (_days(plan.total) - start)
+    return (as_number(at) - start) / (as_number(plan.total) - start)
 
 
-def planned_counts(plan: "Plan", arms: tuple[str, ...]) -> Array:
+def planned_counts(plan: Plan, arms: tuple[str, ...]) -> Array:
     """Each arm's planned rows or subjects; its plain share if the plan counts neither."""
     if (design := plan.design) is not None:
         due = design.due_in_full(arms)
@@ -68,9 +41,14 @@ def planned_counts(plan: "Plan", arms: tuple[str, ...]) -> Array:
 
 
 def fraction_reached(
-    plan: "Plan", family: Family, evidence: "Evidence", open_arms: Array, open_contrasts: Array
+    plan: Plan, family: Family, evidence: Evidence, open_arms: Array, open_contrasts: Array
 ) -> Array | None:
-    """The count so far over the planned total, both without what has closed; None if unplanned."""
+    """The count so far over the planned total, both without what has closed; None if unplanned.
+
+    ``open_arms`` and ``open_contrasts`` are by trial. Where all have closed, all count.
+    """
+    open_arms = open_arms | ~open_arms.any(axis=1, keepdims=True)
+    open_contrasts = open_contrasts | ~open_contrasts.any(axis=1, keepdims=True)
     if plan.timing == "information" and (plan.total or evidence.planned is not None):
         now = 1 / variances(family.weights, evidence.estimates.cov)
         end = plan.total
@@ -86,8 +64,19 @@ def fraction_reached(
     return (counts * open_arms).sum(axis=1) / (open_arms @ planned_counts(plan, family.arms))
 
 
+def planned_fraction(plan: Plan, look: int, levels: tuple[float, ...]) -> Array | None:
+    """Without a total, the fraction planned for a look from 0, or equal steps by ``levels``."""
+    if plan.fractions and look < len(plan.fractions):
+        return np.array([plan.fractions[look]])
+    if look >= len(levels):
+        return None
+    leaves_some = levels[-1] < plan.alpha * NEARLY_ALL
+    looks = len(levels) + 1 if leaves_some else len(levels)
+    return np.array([(look + 1) / looks])
+
+
 def information_fraction(
-    plan: "Plan", family: Family, evidence: "Evidence", fraction: Array
+    plan: Plan, family: Family, evidence: Evidence, fraction: Array
 ) -> Array | None:
     """Each contrast's share of its final information, or None if the plan does not tell it."""
     if evidence.planned is not None:

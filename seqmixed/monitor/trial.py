@@ -12,19 +12,25 @@ from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_count, check_number
 from seqmixed.model.fit import Fit
 from seqmixed.monitor import looking_ahead, record
-from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
+from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates, was_estimable
 from seqmixed.monitor.look import Look, brief, resume
 from seqmixed.monitor.next_look import next_look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.request import LookRequest
+from seqmixed.monitor.rules import NEVER
 from seqmixed.monitor.tabulate import COLUMNS
 from seqmixed.monitor.verify import Verification, verify
 from seqmixed.monitor.wording import describe_plan
-from seqmixed.result import Block, PathLike, Result, Table
+from seqmixed.result import Block, PathLike, Result, Table, note_blocks
 
 
 class Trial(Result):
     """A trial monitored by a `Plan`.
+
+    Parameters
+    ----------
+    plan
+        What is tested and how. It cannot change once the trial is made.
 
     Attributes
     ----------
@@ -80,6 +86,7 @@ class Trial(Result):
         data
             A frame with a row per measurement. For a plan without a model,
             ``{name: (estimate, se)}`` by contrast or by arm, or a frame of those columns.
+            A closed arm's estimate may be repeated or left out.
         final
             End the trial here, spending all that is left.
         fraction
@@ -89,9 +96,21 @@ class Trial(Result):
         close
             Arms to close before this look, for safety for instance. They release no alpha.
         overrule
-            Contrasts to take up again, although a non-binding rule found them futile.
+            Contrasts to take up again, although a non-binding rule found them futile. An
+            arm that was closed by ``close`` stays closed.
         at
             The look's date or calendar time. Calendar timing defaults to the data's last time.
+
+        Returns
+        -------
+        Look
+            Its ``table()``, ``verdict`` and ``notes``. It is also added to `looks`.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> trial.look({"a - c": (0.3, 0.2)}, fraction=0.5).verdict
+        'The trial continues after look 1: nothing is rejected.'
         """
         request = LookRequest.checked(
             final=final, fraction=fraction, at=at, test=test, close=close, overrule=overrule
@@ -100,11 +119,10 @@ class Trial(Result):
 
     def _advance(self, data: Any, request: LookRequest) -> Look:
         if self.ended and not (request.overrule and self._can_resume()):
+            way_on = " To go on despite futility, use overrule." if self._can_resume() else ""
             raise SeqmixedError(
                 f"The trial ended at look {len(self.looks)}, so it takes no further look. Analyse "
-                "data that came later as an overrun."
-                + " To go on despite futility, use overrule."
-                * self._can_resume()
+                f"data that came later as an overrun.{way_on}"
             )
         if len(self.looks) >= limits.LOOKS - 1 and not request.final:
             raise SeqmixedError(f"The limit is {limits.LOOKS} looks. Flag this one as final.")
@@ -117,14 +135,32 @@ class Trial(Result):
         last, rule = self.looks[-1], self.plan.futility
         if rule is None or rule.binding or last.final or self.overruns:
             return False
-        stopped = resume(self.plan, last.arms, self.looks).stopped_by_rejection[0]
-        return not stopped and "futile" in set(last.results["decision"])
+        monitor = resume(self.plan, last.arms, self.looks)
+        futile = (monitor.decisions.futile_at < NEVER) & ~monitor.withdrawn_contrasts
+        return bool(futile.any() and not monitor.stopped_by_rejection[0])
 
     def overrun(self, data: Any) -> FinalEstimates:
         """Analyse all the data, with those that came after the end. The decision stands.
 
         The data take the place of the last look's, at the same level (Whitehead's deletion
         method). The analysis is kept in `overruns`.
+
+        Parameters
+        ----------
+        data
+            All the data, in the form that `look` takes.
+
+        Returns
+        -------
+        FinalEstimates
+            As from `final_estimates`, with the later data.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.62, 0.2)}, fraction=0.5)
+        >>> trial.overrun({"a - c": (0.55, 0.18)}).table()["adjusted"].round(2).tolist()
+        [0.55]
         """
         self._require_end("An overrun")
         last = self.looks[-1]
@@ -133,6 +169,7 @@ class Trial(Result):
             fraction=last.fraction,
             final=last.final,
             remakes=last,
+            overrun=True,
         )
         look, fit = next_look(self.plan, self.looks[:-1], data, request)
         if look.fingerprint in (known.fingerprint for known in (*self.looks, *self.overruns)):
@@ -146,7 +183,21 @@ class Trial(Result):
         """Estimates that allow for the stopping rule, from the data of the last look.
 
         One contrast gets the stage-wise p-value, the median-unbiased estimate and its interval.
-        Several get a parametric-bootstrap estimate of the bias.
+        Several get a parametric-bootstrap estimate of the bias. A contrast that the data cannot
+        estimate is left out.
+
+        Returns
+        -------
+        FinalEstimates
+            Its ``table()`` has the ordinary ``estimate`` and the ``adjusted`` one.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
+        >>> _ = trial.look({"a - c": (0.3, 0.14)}, final=True)
+        >>> trial.final_estimates().table()["p_value"].round(3).tolist()
+        [0.017]
         """
         self._require_end("A final estimate")
         return final_estimates(self.plan, self.looks)
@@ -154,8 +205,25 @@ class Trial(Result):
     def conditional_power(self, effect: float | None = None) -> Table:
         """Each undecided contrast's probability of rejection, if the next look is the last.
 
-        The true contrast is ``effect``, or by default the observed one. The final boundary is on
-        the z scale.
+        Where the plan says which direction is better, only a rejection in that direction counts.
+
+        Parameters
+        ----------
+        effect
+            The true value of each contrast; by default its estimate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By contrast: the ``effect``, its ``information_fraction``, the ``final_boundary`` on
+            the z scale with the sign that a look's table gives it, and the ``conditional_power``.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
+        >>> trial.conditional_power()["conditional_power"].round(2).tolist()
+        [0.59]
         """
         if not self.looks or (self.ended and not self._can_resume()):
             raise SeqmixedError("Conditional power needs a trial that has had a look and goes on.")
@@ -163,18 +231,46 @@ class Trial(Result):
         return looking_ahead.conditional_powers(self.plan, self.looks, assumed)
 
     def allocate(self, cohort: int) -> pd.Series:
-        """How many of the next ``cohort`` subjects each arm gets under the plan's allocation."""
+        """Split the next cohort among the arms, by the plan's allocation rule.
+
+        The open arms get equal shares if the look that the rule goes by could not estimate
+        every contrast.
+
+        Parameters
+        ----------
+        cohort
+            The number of new subjects.
+
+        Returns
+        -------
+        pandas.Series
+            Whole numbers of subjects by arm, which add up to ``cohort``.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> chicks = datasets.load("chicks")
+        >>> model = Model("weight ~ diet * day", arm="diet", time="day", subject="chick")
+        >>> plan = Plan(model, control="control", better="higher", total=600, allocation="best")
+        >>> trial = Trial(plan)
+        >>> _ = trial.look(chicks[chicks["day"] <= 2])
+        >>> sorted(trial.allocate(20))
+        [4, 4, 4, 8]
+        """
         if self.plan.allocation is None or self.plan.model is None:
             raise SeqmixedError("The plan needs a model and an allocation, such as 'efficient'.")
         if not self.looks or self.ended:
             raise SeqmixedError("A cohort is split after a look at which the trial goes on.")
         last, planned = self.looks[-1], self.looks[-1].memory["planned"]
+        rule = self.plan.allocation
+        if not was_estimable(self.looks[0] if rule.rule == "anscombe" else last).all():
+            rule = replace(rule, rule="pairwise")
         split = looking_ahead.allocate(
-            self.plan.allocation,
+            rule,
             resume(self.plan, last.arms, self.looks),
             np.array([[look.effects for look in self.looks]]),
             np.array([last.subjects]),
-            planned and np.array([planned]),
+            None if planned is None else np.array([planned]),
             check_count("cohort", cohort, 1, limits.SUBJECTS),
         )
         return pd.Series(split[0], pd.Index(last.arms, name="arm"), name="subjects")
@@ -182,7 +278,22 @@ class Trial(Result):
     def verify(self, exports: Sequence[Any]) -> Verification:
         """Make every look again from its export, and compare the results with those kept.
 
-        ``exports`` has the data of each look in order, then those of any overruns.
+        Parameters
+        ----------
+        exports
+            The data of each look in order, then those of any overruns.
+
+        Returns
+        -------
+        Verification
+            Its ``verified`` is true if every look is reproduced.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
+        >>> trial.verify([{"a - c": (0.3, 0.2)}]).verified
+        True
         """
         return verify(self.plan, self.looks, self.overruns, exports)
 
@@ -194,7 +305,20 @@ class Trial(Result):
             )
 
     def table(self) -> Table:
-        """One row per look and contrast."""
+        """The results of every look.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per look and contrast. The manual's page on monitoring explains the columns.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
+        >>> trial.table()["boundary"].round(2).tolist()
+        [2.96]
+        """
         if not self.looks:
             return Table(columns=list(COLUMNS))
         return pd.concat([look.results for look in self.looks], ignore_index=True)
@@ -203,9 +327,9 @@ class Trial(Result):
         arms = self.looks[0].arms if self.looks else self.plan.arms
         blocks: list[Block] = [describe_plan(self.plan, self.plan.family(arms) if arms else None)]
         for look in self.looks:
-            blocks += [look.heading(), brief(look.results), "\n".join(look.notes)]
+            blocks += [look.heading(), brief(look.results), *note_blocks(look.notes)]
         for look in self.overruns:
-            size = f" ({sum(look.rows):,} rows)" * bool(sum(look.rows))
+            size = f" ({sum(look.rows):,} rows)" if sum(look.rows) else ""
             shown = brief(look.results).drop(
                 columns=["decision", "futility_bound"], errors="ignore"
             )
@@ -213,10 +337,31 @@ class Trial(Result):
         return [*blocks, self.looks[-1].verdict if self.looks else "No look has been made yet."]
 
     def report(self, path: PathLike, *, data: Any = None, mask: bool = False) -> Path:
-        """Write a self-contained HTML report, and return its path.
+        """Write a self-contained HTML report.
 
-        Growth curves and diagnostics need the last look's ``data`` if the trial was loaded from a
-        record. ``mask`` hides the arms' names.
+        Parameters
+        ----------
+        path
+            The file to write.
+        data
+            The last look's data. Growth curves and diagnostics need them if the trial was loaded
+            from a record.
+        mask
+            Hide the arms' names behind letters.
+
+        Returns
+        -------
+        pathlib.Path
+            The file written.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> trial.report(f"{folder.name}/report.html").name
+        'report.html'
+        >>> folder.cleanup()
         """
         from seqmixed.report.html import trial_report
 
@@ -226,19 +371,68 @@ class Trial(Result):
         return record.Contents(self.plan, self.looks, self.overruns, self._saved_plan)
 
     def checksums(self) -> list[str]:
-        """SHA-256 of the plan, then of the record up to each look: figures for the minutes."""
+        """Figures for the minutes, by which a later record can be checked.
+
+        Returns
+        -------
+        list of str
+            The SHA-256 of the plan, then of the record up to each look.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
+        >>> len(trial.checksums())
+        2
+        """
         return record.checksums(self._contents())
 
     def save(self, path: PathLike) -> None:
-        """Write the record in one step. A file with a look that this trial lacks is refused."""
+        """Write the record in one step.
+
+        Parameters
+        ----------
+        path
+            The JSON file. One that holds a look that this trial lacks is refused.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
+        >>> trial.save(f"{folder.name}/trial.json")
+        >>> folder.cleanup()
+        """
         record.save(path, self._contents())
 
     @classmethod
     def load(cls, path: PathLike, *, plan: Plan | None = None) -> "Trial":
         """Read a record.
 
-        Give the original ``plan`` if it holds Python code of yours: a spending function, or a
-        formula beyond the allowed list. It must match the recorded one.
+        Parameters
+        ----------
+        path
+            A file written by `save`, in this or an earlier release.
+        plan
+            The original plan, if it holds Python code of yours: a spending function, or a formula
+            beyond the allowed list. It must match the recorded one.
+
+        Returns
+        -------
+        Trial
+            Ready for its next look.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
+        >>> trial.save(f"{folder.name}/trial.json")
+        >>> len(Trial.load(f"{folder.name}/trial.json").looks)
+        1
+        >>> folder.cleanup()
         """
         contents = record.load(path, plan)
         trial = cls(contents.plan)

@@ -24,7 +24,8 @@ def verdict(monitor: Monitor, table: Table, ended: bool) -> str:
     else:
         closed = np.array(monitor.family.arms)[~monitor.open_arms[0]]
         action = f"The trial continues after look {number}"
-        action += f", without {listing(closed, 8)}" * bool(len(closed))
+        if len(closed):
+            action += f", without {listing(closed, 8)}"
     return f"{action}: {'; '.join(clauses)}."
 
 
@@ -38,12 +39,12 @@ def _rejections(monitor: Monitor, table: Table) -> list[str]:
     """A clause for each look and direction."""
     looks, sides = monitor.decisions.rejected_at[0], monitor.decisions.side[0]
     if monitor.family.omnibus:
-        return ["the hypothesis that all arms are equal is rejected"] * int(looks[0] < NEVER)
+        return ["the hypothesis that all arms are equal is rejected"] if looks[0] < NEVER else []
     clauses = []
     for look, side in sorted({pair for pair in zip(looks, sides, strict=True) if pair[1]}):
         names = list(table["contrast"][(looks == look) & (sides == side)])
         finding = "above zero" if side > 0 else "below zero"
-        when = f" at look {look + 1}" * bool(look != monitor.look)
+        when = f" at look {look + 1}" if look != monitor.look else ""
         finding = "non-inferior" if monitor.plan.margin else finding
         clauses.append(f"{_subject(names)} rejected{when} ({finding})")
     return clauses

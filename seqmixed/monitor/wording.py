@@ -1,12 +1,8 @@
 """Plans and decisions in words."""
 
-from typing import TYPE_CHECKING
-
 from seqmixed.errors import listing
 from seqmixed.monitor.contrasts import KINDS, Family
-
-if TYPE_CHECKING:
-    from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.settings import PlanSettings
 
 TIMINGS = {
     "observations": "observations",
@@ -34,17 +30,17 @@ INFERENCES = {
 }
 
 
-def describe_plan(plan: "Plan", family: Family | None) -> str:
+def describe_plan(plan: PlanSettings, family: Family | None) -> str:
     """The plan as a paragraph. The family is known once the arms are."""
+    calibrated = ", calibrated to alpha" if plan.calibrate else ""
     sentences = [
         f"Plan: compare {plan.model.estimand()} under {plan.model.describe()}."
         if plan.model
         else "Plan: compare estimates made elsewhere.",
         _hypotheses(plan, family),
-        f"Boundaries follow {plan.form or plan.spending_function()}"
-        f"{', calibrated to alpha' * plan.calibrate}{_timing(plan)}.",
+        f"Boundaries follow {plan.form or plan.spending_function()}{calibrated}{_timing(plan)}.",
         _procedure(plan) if family is None or len(family.names) > 1 else "",
-        "Each look tests its own increment alone." * (plan.statistic == "increment"),
+        "Each look tests its own increment alone." if plan.statistic == "increment" else "",
         INFERENCES[plan.inference] if plan.model or plan.inference == "normal" else "",
         _futility(plan),
         f"New cohorts follow {plan.allocation}." if plan.allocation else "",
@@ -52,7 +48,7 @@ def describe_plan(plan: "Plan", family: Family | None) -> str:
     return " ".join(sentence for sentence in sentences if sentence)
 
 
-def _hypotheses(plan: "Plan", family: Family | None) -> str:
+def _hypotheses(plan: PlanSettings, family: Family | None) -> str:
     if plan.contrasts == "omnibus":
         return f"Test {KINDS['omnibus']}, at alpha {plan.alpha:g}."
     what = KINDS[plan.contrasts] if isinstance(plan.contrasts, str) else listing(plan.contrasts, 8)
@@ -63,11 +59,11 @@ def _hypotheses(plan: "Plan", family: Family | None) -> str:
     level = f"{'one' if plan.sides == 1 else 'two'}-sided at family-wise alpha {plan.alpha:g}"
     direction = f"; {plan.better or 'higher'} is better" if plan.sides == 1 or plan.better else ""
     margin = f", with a non-inferiority margin of {plan.margin:g}" if plan.margin else ""
-    subsets = " The contrasts to test at each look are fixed in advance." * bool(plan.subsets)
+    subsets = " The contrasts to test at each look are fixed in advance." if plan.subsets else ""
     return f"Test {what}, {level}{direction}{margin}.{subsets}"
 
 
-def _timing(plan: "Plan") -> str:
+def _timing(plan: PlanSettings) -> str:
     planned = ""
     if plan.fractions:
         planned = ", with looks planned at " + listing((f"{t:.3g}" for t in plan.fractions), 10)
@@ -77,13 +73,14 @@ def _timing(plan: "Plan") -> str:
     if (design := plan.design) is not None:
         sizes = design.subjects.values() if isinstance(design.subjects, dict) else [design.subjects]
         total = f"{'/'.join(f'{size:g}' for size in sizes)} subjects an arm"
-        total += f" with {len(design.visits)} visits" * (len(design.visits) > 1)
+        if len(design.visits) > 1:
+            total += f" with {len(design.visits)} visits"
     start = "" if plan.start is None else f" from {plan.start}"
     end = "" if total is None else f"{start} up to {total}"
     return f"{planned}, timed by {TIMINGS[plan.timing]}{end}"
 
 
-def _procedure(plan: "Plan") -> str:
+def _procedure(plan: PlanSettings) -> str:
     if plan.contrasts == "omnibus":
         return ""
     if plan.later_levels:
@@ -95,7 +92,7 @@ def _procedure(plan: "Plan") -> str:
     return PROCEDURES[plan.procedure]
 
 
-def _futility(plan: "Plan") -> str:
+def _futility(plan: PlanSettings) -> str:
     if plan.form is not None and plan.form.family == "scprt":
         return "Its lower boundary is a binding futility bound."
     return f"The plan has {plan.futility}." if plan.futility else "There is no futility rule."

@@ -1,0 +1,181 @@
+"""The checks that every plan passes, recorded or new. Those in plan_faults.py spare records."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, get_args
+
+from seqmixed import limits
+from seqmixed.boundary.boundaries import check_combination, check_level
+from seqmixed.boundary.futility import as_futility
+from seqmixed.boundary.schedule import check_fractions
+from seqmixed.errors import SeqmixedError, check_choice, check_flag, check_number, check_numbers
+from seqmixed.model.columns import fold, label
+from seqmixed.model.model import Model
+from seqmixed.model.planned import PlannedDesign, check_by_arm
+from seqmixed.monitor.allocation import as_allocation
+from seqmixed.monitor.contrasts import Family, as_list, check_contrasts
+from seqmixed.monitor.moments import check_moment
+from seqmixed.monitor.settings import Better, Inference, PlanSettings, Procedure, Statistic, Timing
+
+
+def tidied(plan: PlanSettings) -> dict[str, Any]:
+    """Each argument checked on its own, in the form in which it is kept."""
+    if plan.model is not None and not isinstance(plan.model, Model):
+        raise SeqmixedError(f"model must be a seqmixed.Model or None, not {plan.model!r}.")
+    alpha, sides = check_level(plan.alpha, plan.sides)
+    readers: dict[str, Any] = {
+        "control": label,
+        "better": lambda value: check_choice("better", value, get_args(Better)),
+        "spending": _check_spending,
+        "fractions": lambda value: tuple(check_fractions(value).tolist()),
+        "total": lambda value: _check_total(value, plan.timing),
+        "start": lambda value: check_moment("start", value),
+        "later_levels": lambda value: check_numbers("later_levels", value, 0, 0.5),
+        "futility": as_futility,
+        "subsets": _check_subsets,
+        "arms": check_arms,
+        "shares": lambda value: check_by_arm("shares", value, 0, 1e9),
+        "allocation": as_allocation,
+    }
+    optional = {
+        name: read(getattr(plan, name))
+        for name, read in readers.items()
+        if getattr(plan, name) is not None
+    }
+    return optional | {
+        "alpha": alpha,
+        "sides": sides,
+        "contrasts": check_contrasts(plan.contrasts),
+        "margin": check_number("margin", plan.margin, 0, closed=True),
+        "calibrate": check_flag("calibrate", plan.calibrate),
+        "timing": check_choice("timing", plan.timing, get_args(Timing)),
+        "procedure": check_choice("procedure", plan.procedure, get_args(Procedure)),
+        "inference": check_choice("inference", plan.inference, get_args(Inference)),
+        "statistic": check_choice("statistic", plan.statistic, get_args(Statistic)),
+    }
+
+
+def check_together(plan: PlanSettings) -> None:
+    """Refuse tidied arguments that do not go together, whatever the arms are."""
+    for conflicts in (_hypothesis_conflicts, _procedure_conflicts, _timing_conflicts):
+        for message in conflicts(plan):
+            raise SeqmixedError(message)
+    check_boundary(plan, 1)
+    if plan.shape is None:
+        plan.spending_function()
+
+
+def check_family(plan: PlanSettings, family: Family) -> None:
+    """Refuse arguments that do not fit these contrasts."""
+    tests = len(family.names)
+    check_boundary(plan, tests)
+    for names in plan.subsets or ():
+        family.select(names)
+    if plan.procedure == "directional" and family.treated is None:
+        raise SeqmixedError("The directional procedure compares single arms with a control.")
+    if plan.later_levels and len(plan.later_levels) < tests - 1:
+        raise SeqmixedError(
+            f"later_levels needs {tests - 1} levels: one to follow each rejection but the last."
+        )
+    if plan.allocation is not None:
+        plan.allocation.check_arms(len(family.arms), family.control)
+
+
+def check_boundary(plan: PlanSettings, tests: int) -> None:
+    """Refuse a kind of boundary that cannot serve this number of tests."""
+    omnibus = plan.contrasts == "omnibus"
+    check_combination(
+        plan.form, plan.spending, plan.futility, plan.sides, tests, omnibus, plan.calibrate
+    )
+
+
+def _hypothesis_conflicts(plan: PlanSettings) -> Iterator[str]:
+    if plan.contrasts == "control" and plan.control is None:
+        yield "contrasts='control' needs control, the label of the control arm."
+    if plan.margin and plan.sides == 2:
+        yield "A margin needs a one-sided plan. Set sides=1."
+    if plan.contrasts == "omnibus" and (
+        plan.sides == 1
+        or plan.procedure not in ("stepdown", "stop")
+        or plan.subsets
+        or plan.statistic == "increment"
+        or plan.inference == "multivariate-t"
+    ):
+        yield (
+            "An omnibus test has no side and ends the trial when it rejects. Leave out sides, "
+            "procedure, subsets, statistic and multivariate-t inference."
+        )
+    directed = plan.futility or plan.procedure == "directional" or plan.favours_arms
+    if directed and plan.sides == 2 and plan.better is None:
+        yield (
+            "Futility, allocation and the directional procedure need a direction of benefit. Set "
+            "better='higher' or 'lower'."
+        )
+
+
+def _procedure_conflicts(plan: PlanSettings) -> Iterator[str]:
+    futility = plan.futility
+    spends_beta = futility is not None and futility.beta is not None
+    if (plan.shape or spends_beta) and plan.fractions is None:
+        yield "A shape, and beta spending, need the planned fractions, ending at 1."
+    if plan.fractions and plan.fractions[-1] != 1:
+        yield "The planned fractions must end at 1."
+    if plan.later_levels and plan.procedure != "conditional":
+        yield "later_levels belong to procedure='conditional'."
+    if plan.statistic == "increment" and plan.procedure not in ("stepdown", "stop"):
+        yield "statistic='increment' goes with the procedures 'stepdown' and 'stop'."
+    on_new_data = plan.procedure == "conditional" or plan.statistic == "increment"
+    by_power = futility is not None and futility.conditional_power is not None
+    if on_new_data and (plan.binding or by_power):
+        yield (
+            "Conditional power, binding futility, the SCPRT and consecutive rejections need the "
+            "cumulative statistic, and a procedure other than 'conditional'."
+        )
+
+
+def _timing_conflicts(plan: PlanSettings) -> Iterator[str]:
+    design, model = plan.design, plan.model
+    if plan.start is not None and plan.timing != "calendar":
+        yield "start belongs to timing='calendar'."
+    if plan.timing == "calendar" and design:
+        yield "Calendar time needs its end as total: a number or a date, not a design."
+    if plan.total is not None and isinstance(plan.total, str) != isinstance(plan.start, str):
+        yield "With calendar timing, give start and total both as dates or both as numbers."
+    counts_rows = design is not None or plan.timing in ("observations", "subjects")
+    if model is None and plan.total is not None and counts_rows:
+        yield (
+            "Without a model there are no rows to count. Use timing='information' or 'calendar' "
+            "with a number as total, or leave total out and give each look its fraction."
+        )
+    if design and model and model.time and len(design.visits) < 2:
+        yield "A total given as a design needs the visits, at least two."
+    if design and model and not model.time and len(design.visits) > 1:
+        yield "The model has no time column, so its total takes no visits."
+    if isinstance(plan.shares, float):
+        yield "shares must give a number for each arm."
+
+
+def _check_total(total: Any, timing: str) -> Any:
+    if isinstance(total, Mapping):
+        return PlannedDesign.from_dict(total).to_dict()
+    if timing == "calendar":
+        return check_moment("total", total)
+    return check_number("total", total, 0)
+
+
+def _check_subsets(subsets: Any) -> tuple[tuple[str, ...], ...]:
+    by_look = as_list("subsets", subsets)
+    return tuple(tuple(map(str, as_list("subsets", names))) for names in by_look)
+
+
+def _check_spending(spending: Any) -> Any:
+    named = isinstance(spending, str) and spending != ""
+    return spending if named or callable(spending) else check_numbers("spending", spending)
+
+
+def check_arms(arms: Any) -> tuple[str, ...]:
+    """The arms' labels, which must differ."""
+    labels = tuple(map(label, as_list("arms", arms)))
+    distinct = len(set(map(fold, labels))) == len(labels)
+    if not (distinct and 2 <= len(labels) <= limits.ARMS) or "" in labels:
+        raise SeqmixedError(f"arms must be 2 to {limits.ARMS} different labels, not {arms!r}.")
+    return labels

@@ -1,0 +1,112 @@
+"""The settings of a plan, and what follows from them alone. `Plan` checks and explains them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, TypeAlias
+
+from seqmixed.boundary.shapes import Shape
+from seqmixed.boundary.spending import Spending, SpendingLike
+from seqmixed.errors import SeqmixedError, sign_of
+from seqmixed.model.model import Model
+from seqmixed.model.planned import PlannedDesign
+
+Better: TypeAlias = Literal["higher", "lower"]
+Timing: TypeAlias = Literal["observations", "information", "subjects", "calendar"]
+Procedure: TypeAlias = Literal[
+    "stepdown", "stop", "conditional", "recycle", "directional", "bonferroni"
+]
+Inference: TypeAlias = Literal["kenward-roger", "normal", "multivariate-t"]
+Statistic: TypeAlias = Literal["cumulative", "increment"]
+
+CALLABLE = "callable"  # what a record holds in place of a user's spending function
+
+
+@dataclass(frozen=True, repr=False)
+class PlanSettings:
+    """The arguments of a `Plan`, which documents them."""
+
+    model: Model | None = None
+    _: KW_ONLY
+    control: Any = None
+    contrasts: Any = "control"
+    alpha: float = 0.05
+    sides: int = 2
+    better: Better | None = None
+    margin: float = 0.0
+    spending: SpendingLike | None = None
+    shape: str | None = None
+    fractions: Sequence[float] | None = None
+    calibrate: bool = False
+    timing: Timing = "observations"
+    total: Any = None
+    start: Any = None
+    procedure: Procedure = "stepdown"
+    later_levels: Sequence[float] | None = None
+    inference: Inference = "kenward-roger"
+    futility: Any = None
+    subsets: Sequence[Sequence[str]] | None = None
+    arms: Sequence[Any] | None = None
+    shares: Mapping[Any, float] | None = None
+    allocation: Any = None
+    statistic: Statistic = "cumulative"
+
+    @property
+    def form(self) -> Shape | None:
+        """The shape, parsed."""
+        return None if self.shape is None else Shape.parse(self.shape)
+
+    @property
+    def recalibrated(self) -> bool:
+        """Whether the shape is fitted to the actual information at each look."""
+        return self.form is not None and self.form.recalibrated
+
+    @property
+    def binding(self) -> bool:
+        """Whether the boundaries count on the trial stopping at a lower bound."""
+        return self.recalibrated or (self.futility is not None and self.futility.binding)
+
+    @property
+    def favours_arms(self) -> bool:
+        """Whether the allocation rule gives more subjects to the arms that do better."""
+        return self.allocation is not None and self.allocation.rule != "pairwise"
+
+    @property
+    def run(self) -> int:
+        """The number of significant looks in a row that a rejection needs."""
+        form = self.form
+        return int(form.parameter) if form is not None and form.family == "consecutive" else 1
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether its boundaries give repeated confidence intervals."""
+        return self.contrasts != "omnibus" and self.run == 1
+
+    @property
+    def design(self) -> PlannedDesign | None:
+        """The total, if it is a planned design."""
+        return PlannedDesign(**self.total) if isinstance(self.total, Mapping) else None
+
+    @property
+    def sign(self) -> int:
+        """1 if higher is better, -1 if lower is."""
+        return sign_of(self.better or "higher")
+
+    def spending_function(self) -> Spending:
+        """The spending function of a plan without a shape."""
+        if self.spending == CALLABLE:
+            return Spending(CALLABLE, self.alpha, self.sides)
+        sides = 1 if self.contrasts == "omnibus" else self.sides
+        return Spending.parse(self.spending or "obf", self.alpha, sides)
+
+    def check_looks(self, looks: int) -> None:
+        """Refuse more looks than a shape, or a list of levels, provides for."""
+        planned = self.fractions if self.shape else self.spending_function().listed
+        if not planned:
+            return
+        # A list of levels that stops short of alpha leaves the rest to one more look.
+        spare = 1 if not self.shape and planned[-1] < self.alpha else 0
+        if looks > len(planned) + spare:
+            raise SeqmixedError(
+                f"The plan sets levels for {len(planned)} looks, not {looks}. Make the two agree, "
+                "or plan with a spending function, which serves any number."
+            )
