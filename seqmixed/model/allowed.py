@@ -1,12 +1,15 @@
 """What a formula from a file may contain. patsy runs formulas as Python, so all else is refused."""
 
 import ast
+from collections.abc import Iterable
 
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.formula import CODINGS, SPLINES, called, column_of, parse
 
 _ELEMENTARY = ("log", "exp", "sqrt", "np.log", "np.exp", "np.sqrt")
-_TRANSFORMS = ("I", "center", "standardize", "scale", "te")
+_TRANSFORMS = ("I", "center", "standardize", "scale", "te", "post_baseline")
+_HINGES = ("np.maximum", "np.minimum")
+_COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
 
 
@@ -18,8 +21,9 @@ def check_allowed(argument: str, text: str) -> None:
                 raise SeqmixedError(
                     f"{argument} {text!r} contains {ast.unparse(node)!r}, which is not allowed in "
                     "a formula from a file or the command line. Use column names, numbers, "
-                    "arithmetic, log, exp, sqrt and patsy's transforms (I, C, Q, center, "
-                    "standardize, bs, cr, cc, te), or compute the column beforehand."
+                    "arithmetic, comparisons, np.maximum, np.minimum, log, exp, sqrt and patsy's "
+                    "transforms (I, C, Q, center, standardize, bs, cr, cc, te). A covariate may be "
+                    "computed beforehand, but a function of time must stand in the formula."
                 )
 
 
@@ -43,7 +47,12 @@ def _refused(node: ast.AST) -> ast.AST | None:
         if isinstance(node.op, ast.Pow) and not _small_power(node):
             return node
         return _refused(node.left) or _refused(node.right)
+    if isinstance(node, ast.Compare) and all(isinstance(op, _COMPARISONS) for op in node.ops):
+        sides = [node.left, *node.comparators]
+        return _first_refused(side for side in sides if not isinstance(_literal(side), str))
     if isinstance(node, ast.Call) and node.args:
+        if called(node) in _HINGES:  # a third argument would be written to
+            return node if len(node.args) != 2 or node.keywords else _first_refused(node.args)
         if called(node) in _ELEMENTARY:  # a second argument would be written to
             return node if len(node.args) > 1 or node.keywords else _refused(node.args[0])
         if called(node) in ("C", *SPLINES, *_TRANSFORMS):
@@ -51,6 +60,10 @@ def _refused(node: ast.AST) -> ast.AST | None:
             found = [*map(_refused, data), *map(_refused_option, _options(node, len(data)))]
             return next((part for part in found if part is not None), None)
     return node
+
+
+def _first_refused(nodes: Iterable[ast.AST]) -> ast.AST | None:
+    return next((part for part in map(_refused, nodes) if part is not None), None)
 
 
 def _small_power(node: ast.BinOp) -> bool:
@@ -63,7 +76,8 @@ def _small_power(node: ast.BinOp) -> bool:
 
 def _has_column(node: ast.AST) -> bool:
     if isinstance(node, ast.Call):
-        return column_of(node) is not None or any(map(_has_column, node.args[:1]))
+        data = 2 if called(node) in _HINGES else 1
+        return column_of(node) is not None or any(map(_has_column, node.args[:data]))
     return isinstance(node, ast.Name) or any(map(_has_column, ast.iter_child_nodes(node)))
 
 

@@ -9,12 +9,21 @@ from seqmixed.result import Array
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Arm effects in a batch of trials.
+    """Arm effects in a batch of trials. The first axis of every array is trials.
 
-    ``cov`` is their generalised least squares covariance and ``adjusted`` Kenward and Roger's.
-    ``cov_derivatives`` holds the derivative of ``cov`` by each variance parameter, and
-    ``uncertainty`` the covariance of those parameters. ``identified`` is false where the data
-    cannot tell them apart, and ``determined`` where that leaves ``cov`` itself arbitrary.
+    Attributes
+    ----------
+    effects
+        By arm.
+    cov, adjusted
+        Arms by arms: the generalised least squares covariance, and Kenward and Roger's.
+    cov_derivatives
+        Variance parameters by arms by arms: the derivative of ``cov`` by each, up to a common sign.
+    uncertainty
+        The covariance of the variance parameters.
+    identified, determined
+        False where the data cannot tell the parameters apart, and where that leaves ``cov``
+        itself arbitrary.
     """
 
     effects: Array
@@ -33,24 +42,39 @@ class Estimates:
 
     def take(self, trials: Array) -> "Estimates":
         """The estimates of some of the trials."""
-        return Estimates(*(part[trials] for part in vars(self).values()))
+        return type(self)(*(part[trials] for part in vars(self).values()))
+
+    def satterthwaite(self) -> "Estimates":
+        """The same estimates without Kenward and Roger's adjustment of the covariance."""
+        return _Satterthwaite(**(vars(self) | {"adjusted": self.cov}))
 
     def standard_errors(self, contrasts: Array) -> tuple[Array, Array]:
-        """The adjusted standard error and the degrees of freedom of each contrast."""
-        relative = (
-            variances(contrasts, self.cov_derivatives) / variances(contrasts, self.cov)[:, None]
-        )
+        """Trials by contrasts: the adjusted standard errors, and the degrees of freedom.
+
+        For one contrast, Kenward and Roger's degrees of freedom are Satterthwaite's: 2 over the
+        relative variance of the estimated variance.
+        """
+        variance = variances(contrasts, self.cov)
+        # Axes: t trials, r and s parameters, m contrasts.
+        relative = variances(contrasts, self.cov_derivatives) / variance[:, None]
         spread = np.einsum("trm,trs,tsm->tm", relative, self.uncertainty, relative)
         with np.errstate(divide="ignore"):
             return np.sqrt(variances(contrasts, self.adjusted)), 2 / np.maximum(spread, 0)
 
-    def joint_test(self, contrasts: Array) -> tuple[Array, Array]:
-        """The F statistic of independent contrasts, and its denominator degrees of freedom."""
-        q = len(contrasts)
+    def wald(self, contrasts: Array) -> Array:
+        """By trial, the Wald statistic of independent contrasts over their number."""
         values = self.effects @ contrasts.T
         solved = np.linalg.solve(contrasts @ self.adjusted @ contrasts.T, values[..., None])
-        wald = np.einsum("tm,tm->t", values, solved[..., 0]) / q
+        return np.einsum("tm,tm->t", values, solved[..., 0]) / len(contrasts)
+
+    def joint_test(self, contrasts: Array) -> tuple[Array, Array]:
+        """The F statistic of independent contrasts, and its denominator degrees of freedom.
+
+        The letters are those of Kenward and Roger (1997), section 4, with ``q`` for their l.
+        """
+        q = len(contrasts)
         inverse = np.linalg.inv(contrasts @ self.cov @ contrasts.T)
+        # Axes: t trials, r and s parameters, i and j contrasts.
         relative = inverse[:, None] @ contrasts @ self.cov_derivatives @ contrasts.T
         a1 = np.einsum("trii,trs,tsjj->t", relative, self.uncertainty, relative)
         a2 = np.einsum("trij,trs,tsji->t", relative, self.uncertainty, relative)
@@ -62,8 +86,28 @@ class Estimates:
             factor = df * (1 - a2 / q) / (df - 2)
             # Where the F test is exact the formulas reduce to this, but by way of 0 / 0 at small
             # df; it also serves where the moments they match do not exist.
-            plain = (np.abs(a1 - q * a2) <= 1e-8 * a1) | ~((df > 2) & (factor > 0))
-            return wald * np.where(plain, 1, factor), np.where(plain, 2 * q / np.abs(a2), df)
+            exact = np.abs(a1 - q * a2) <= 1e-8 * a1
+            plain = exact | ~((df > 2) & (factor > 0))
+            statistic = self.wald(contrasts) * np.where(plain, 1, factor)
+            return statistic, np.where(plain, 2 * q / np.abs(a2), df)
+
+
+class _Satterthwaite(Estimates):
+    def joint_test(self, contrasts: Array) -> tuple[Array, Array]:
+        """The Wald F, with the degrees of freedom of Fai and Cornelius (1996).
+
+        They match its mean to that of the sum of squared t statistics of uncorrelated contrasts.
+        """
+        axes = np.linalg.eigh(contrasts @ self.cov @ contrasts.T)[1]
+        uncorrelated = axes.swapaxes(1, 2) @ contrasts  # trials by contrasts by arms
+        derivatives = variances(uncorrelated[:, None], self.cov_derivatives)
+        relative = derivatives / variances(uncorrelated, self.cov)[:, None]
+        spread = np.einsum("trm,trs,tsm->tm", relative, self.uncertainty, relative)  # 2 / df
+        with np.errstate(all="ignore"):
+            mean = (1 / (1 - spread)).sum(axis=1)
+            matched = 2 * mean / np.maximum(mean - len(contrasts), 0)
+            smallest = 2 / np.maximum(spread.max(axis=1), 0)
+        return self.wald(contrasts), np.where(smallest > 2, matched, smallest)
 
 
 def variances(contrasts: Array, cov: Array) -> Array:

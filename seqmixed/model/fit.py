@@ -1,26 +1,30 @@
 """One REML fit: the arms' effects, their covariance, and what there is to say about it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from seqmixed.errors import SeqmixedError, check_numbers
-from seqmixed.model.columns import first_rows, match
-from seqmixed.model.estimates import Estimates, variances
-from seqmixed.model.frame import Clean, check_enough
-from seqmixed.model.matrices import Matrices, native_labels
-from seqmixed.model.random_coefficients.adapter import fit_statsmodels, reml_log_likelihood
-from seqmixed.model.random_coefficients.kenward_roger import estimate
-from seqmixed.model.random_coefficients.moments import Components
-from seqmixed.model.random_coefficients.reml import SINGULAR
-from seqmixed.model.random_coefficients.sample import Sample, whitening
+from seqmixed.errors import SeqmixedError, check_choice, check_number, check_numbers
+from seqmixed.model.columns import match
+from seqmixed.model.estimand import Estimand, check_visits
+from seqmixed.model.estimates import Estimates
+from seqmixed.model.frame import Clean
+from seqmixed.model.matrices import native_labels
+from seqmixed.model.sample import estimable
+from seqmixed.model.solution import Linear, Solution, check_comparable, check_not_zero
+from seqmixed.model.specification import Specification
+from seqmixed.model.users_result import users_result
+from seqmixed.model.whitening import log_determinant
+from seqmixed.notes import Note
 from seqmixed.result import Array, Block, Result, Table, count
 
-if TYPE_CHECKING:
-    from seqmixed.model.model import Model
+FitInference = Literal["kenward-roger", "satterthwaite", "normal"]
+_INFERENCES = ("kenward-roger", "satterthwaite", "normal")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,225 +33,427 @@ class Fit(Result):
 
     Attributes
     ----------
+    model
+        The model that was fitted.
     effects, cov
-        Each arm's slope (or adjusted mean), and their generalised least squares covariance.
+        Each arm's slope or adjusted mean, and their generalised least squares covariance. An effect
+        that the data cannot estimate yet is NaN.
     llf
         The restricted log-likelihood.
     scale
-        The residual variance; a Series by arm if each arm has its own.
+        The residual variance, averaged over visits if it differs between them; a Series by arm if
+        each arm has its own.
     cov_re
-        The covariance of the random effects, in the outcome's units.
+        The covariance of the random effects, in the outcome's units. If each arm has its own, the
+        index has the arm as its first level.
     singular
         Whether ``cov_re`` is singular, which is an ordinary result at an early look.
-    result
-        The statsmodels `MixedLMResults`, or least squares results without random effects.
+    structure
+        The covariance structure that was used, which may be a fallback; None if the model has none.
     data
-        The rows and columns that were used.
+        The rows and columns that were used, in the order in which they were given.
     dropped
         The number of rows left out for missing values.
     notes
         What a reader should know about the data and the fit.
+
+    Examples
+    --------
+    >>> from seqmixed import Model, datasets
+    >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+    >>> round(fit.scale, 1), fit.singular
+    (163.4, False)
     """
 
-    model: "Model"
+    model: Specification
     effects: pd.Series
     cov: pd.DataFrame
     llf: float
     scale: float | pd.Series
     cov_re: pd.DataFrame
     singular: bool
-    result: Any
+    structure: str | None
     data: pd.DataFrame
     dropped: int
-    notes: tuple[str, ...]
-    _estimates: Estimates = field(kw_only=True)
-    _sample: Sample = field(kw_only=True)
+    notes: tuple[Note, ...]
+    _solution: Solution = field(kw_only=True)
+    _order: Array = field(kw_only=True)  # the solution's row for each row of `data`
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._solution.estimates
+
+    @cached_property
+    def result(self) -> Any:
+        """The fit as a statsmodels result, with the rows of `data`.
+
+        That is a `MixedLMResults` for random effects with one residual variance, least squares
+        results for independent rows, and otherwise `GLS` results at the fitted covariance.
+        """
+        return users_result(self._solution, self.data, self._order)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the variance parameters as SAS and mmrm do for REML.
+
+        It compares covariance structures under one formula, and not formulas.
+        """
+        return 2 * self._solution.fitted.variances.parameters - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion: as `aic`, with the logarithm of the number of subjects for 2."""
+        subjects = self._solution.subjects.sum()
+        return float(np.log(subjects) * self._solution.fitted.variances.parameters - 2 * self.llf)
 
     def counts(self) -> Table:
-        """Subjects and rows by arm."""
-        by_arm = self.data.groupby(self.model.arm, observed=False)
-        rows = by_arm.size()
-        subjects = by_arm[self.model.subject].nunique() if self.model.subject else rows
-        columns = {"subjects": subjects.to_numpy(), "rows": rows.to_numpy()}
-        return Table({"arm": self.effects.index, **columns})
+        """The size of each arm.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``arm``, ``subjects`` and ``rows``.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> fit.counts()["subjects"].tolist()
+        [20, 10, 10, 10]
+        """
+        rows = np.bincount(self._solution.rows.arm, minlength=len(self.effects))
+        return Table({"arm": self.effects.index, "subjects": self._solution.subjects, "rows": rows})
 
     def table(self) -> Table:
-        se, df = self._estimates.standard_errors(np.eye(len(self.effects)))
-        return self.counts().assign(estimate=self.effects.to_numpy(), se=se[0], df=df[0])
+        """Each arm's size and effect.
 
-    def compare(self, control: Any) -> Table:
-        """Each arm minus ``control``, with Kenward-Roger standard errors and degrees of freedom."""
-        arms = list(map(str, self.effects.index))
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `counts`, then ``estimate``, and Kenward and Roger's ``se`` and ``df``.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> fit.table()["se"].round(2).tolist()
+        [0.76, 1.05, 1.05, 1.05]
+        """
+        blind = self._solution.effects.blind
+        return self.counts().assign(**_columns(self._estimates, np.eye(len(blind)), blind))
+
+    def compare(
+        self,
+        control: Any,
+        *,
+        inference: FitInference = "kenward-roger",
+        compare_at: Any = None,
+        window: Sequence[float] | None = None,
+        level: float = 0.95,
+    ) -> Table:
+        """Each arm minus the control, as one fixed analysis: nothing allows for looks or arms.
+
+        Parameters
+        ----------
+        control
+            The control arm's label.
+        inference
+            ``"kenward-roger"`` adjusts the standard errors for the estimated variances and finds
+            their degrees of freedom. ``"satterthwaite"`` has those degrees of freedom with plain
+            standard errors. ``"normal"`` takes the variances as known.
+        compare_at, window
+            Another estimand from the same fit, in place of the model's: the means at a visit, or
+            the slopes between two times.
+        level
+            The confidence level of the ratios' intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``contrast``, ``estimate``, ``se`` and ``df``, which are NaN where the data
+            cannot estimate the contrast yet. For an outcome written as ``log(...)``, also the
+            ``ratio`` of geometric means (per unit of time, for slopes) with ``ratio_lower`` and
+            ``ratio_upper``.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> fit.compare("control").estimate.round(2).tolist()
+        [2.33, 5.15, 3.26]
+        """
+        solution, arms = self._solution, list(map(str, self.effects.index))
         base = arms.index(match("arm", control, arms))
         weights = np.delete(np.eye(len(arms)) - np.eye(len(arms))[base], base, axis=0)
         names = [f"{arm} - {arms[base]}" for arm in arms if arm != arms[base]]
-        check_estimable(self.model, names, weights, self.cov.to_numpy())
-        se, df = self._estimates.standard_errors(weights)
-        estimates = weights @ self.effects.to_numpy()
-        return Table({"contrast": names, "estimate": estimates, "se": se[0], "df": df[0]})
+        effects, estimates = solution.effects, self._estimates
+        if compare_at is not None or window is not None:
+            estimand = Estimand.checked(self.model.time, window, compare_at)
+            effects = Linear.of(solution.population.functions(estimand), solution.whitening)
+            check_comparable(estimand, effects.blind, self.notes)
+            estimates = solution.estimates_of(effects)
+        check_not_zero(self.model, names, weights, estimates.cov[0], effects.blind)
+        columns = _columns(_under(inference, estimates), weights, effects.blind)
+        table = Table({"contrast": names} | columns)
+        if self.model.logged:
+            lower, upper = np.exp(_interval(table, level))
+            table = table.assign(ratio=np.exp(table.estimate), ratio_lower=lower, ratio_upper=upper)
+        return table
 
-    def curves(self, times: Sequence[float]) -> Table:
-        """Each arm's predicted mean (columns) at these times, averaged over the covariates."""
-        at = np.array(check_numbers("times", times))
-        rows = self._sample.matrices.mean_rows(at)[0][:, :, self._sample.kept]
-        return Table(
-            (rows @ self._coefficients).T, pd.Index(at, name=self.model.time), self.effects.index
-        )
+    def means(
+        self, times: Any = None, *, inference: FitInference = "kenward-roger", level: float = 0.95
+    ) -> Table:
+        """Adjusted means by arm and visit, averaged over the subjects' covariates.
+
+        Every subject counts once, as with SAS's ``LSMEANS / OM`` on one row a subject.
+
+        Parameters
+        ----------
+        times
+            Times or visits' labels; by default every visit in the data.
+        inference
+            As in `compare`.
+        level
+            The confidence level of the intervals, which allow for neither looks nor arms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``arm`` and ``time``, with the ``subjects`` seen then, the ``estimate``,
+            ``se``, ``df``, ``lower`` and ``upper``. A mean that cannot be estimated yet is NaN.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> fit.means([21]).estimate.round(1).tolist()
+        [165.5, 209.4, 258.1, 232.1]
+        """
+        solution, matrices = self._solution, self._solution.population.matrices
+        rows, arms = solution.rows, len(self.effects)
+        if times is None:
+            at = np.unique(rows.time)
+            if len(at) > 60 or (2 * len(at) > len(rows) and self.model.time):
+                raise SeqmixedError("The times are irregular, so give the times of the means.")
+        else:
+            at = matrices.times_at(check_visits("times", times))
+        parts = []
+        for time, functions in zip(
+            at, solution.population.mean_rows(at).swapaxes(0, 1), strict=True
+        ):
+            means = Linear.of(functions, solution.whitening)
+            estimates = _under(inference, solution.estimates_of(means))
+            columns = {
+                "arm": self.effects.index,
+                "time": matrices.visits_at(np.full(arms, time)),
+                "subjects": np.bincount(rows.arm[rows.time == time], minlength=arms),
+            }
+            parts.append(Table(columns | _columns(estimates, np.eye(arms), means.blind)))
+        table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+        table["lower"], table["upper"] = _interval(table, level)
+        return table if self.model.time else table.drop(columns="time")
+
+    def curves(self, times: Sequence[Any]) -> Table:
+        """Each arm's predicted mean, averaged over the covariates.
+
+        Parameters
+        ----------
+        times
+            Times, or visits' labels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Times by arms, with NaN where the data cannot estimate the mean yet.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> fit.curves([0, 21])["control"].round(1).tolist()
+        [33.7, 165.5]
+        """
+        solution, matrices = self._solution, self._solution.population.matrices
+        at = matrices.times_at(times if self.model.labelled else check_numbers("times", times))
+        rows = solution.population.mean_rows(at)  # arms by times by coefficients
+        means = rows @ solution.whitening.transform @ solution.fitted.coefficients
+        means[solution.whitening.blind(rows).any(axis=2)] = np.nan
+        index = pd.Index(matrices.visits_at(at), name=self.model.time)
+        return Table(means.T, index, self.effects.index)
 
     def random_effects(self) -> Table:
-        """Each subject's predicted random effects."""
+        """Each subject's predicted random effects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Subjects by random effects.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> fit.random_effects().shape
+        (50, 2)
+        """
         if not self.model.mixed:
             raise SeqmixedError("This model has no random effects.")
-        subjects = self.data[self.model.subject]
-        first = ~subjects.duplicated().to_numpy()
+        codes = self._solution.rows.subject[self._order]
+        first = np.unique(codes, return_index=True)[1]
+        index = pd.Index(self.data[self.model.subject].iloc[first].astype(object))
         return Table(
-            self._predicted()[first], pd.Index(subjects[first].astype(object)), self.cov_re.columns
+            self._solution.fitted.random_effects()[codes[first]], index, self.cov_re.columns
         )
 
-    def residuals(self) -> Table:
-        """By row of `data`: the ``outcome``, the fixed part (``mean``), ``fitted``, ``residual``.
+    def random_design(self) -> Table:
+        """The random effects' columns.
 
-        ``fitted`` includes the subject's predicted random effects.
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `data` by random effects.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> list(fit.random_design())
+        ['Intercept', 'day']
         """
-        inner = self.result.model
-        mean = fitted = inner.exog @ self._coefficients
+        return Table(self._solution.rows.z[self._order], self.data.index, self.cov_re.columns)
+
+    def residuals(self) -> Table:
+        """What the fit makes of each row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By row of `data`: the ``outcome``, the fixed part (``mean``), ``fitted``, which adds the
+            subject's predicted random effects, and the ``residual`` from that.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> list(fit.residuals())
+        ['outcome', 'mean', 'fitted', 'residual']
+        """
+        rows, fitted = self._solution.rows.take(self._order), self._solution.fitted
+        mean = own = rows.x @ fitted.coefficients
         if self.model.mixed:
-            fitted = mean + (inner.exog_re * self._predicted()).sum(axis=1)
-        columns = {"outcome": inner.endog, "mean": mean, "fitted": fitted}
-        return Table(columns | {"residual": inner.endog - fitted}, index=self.data.index)
+            own = mean + (rows.z * fitted.random_effects()[rows.subject]).sum(axis=1)
+        columns = {"outcome": rows.y, "mean": mean, "fitted": own, "residual": rows.y - own}
+        return Table(columns, index=self.data.index)
 
-    @property
-    def _coefficients(self) -> Array:
-        return np.asarray(self.result.params)[: self._sample.kept.sum()]
+    def covariance(self, arm: Any = None) -> Table:
+        """The fitted covariance of one subject's outcomes, random effects included.
 
-    def _predicted(self) -> Array:
-        return self.result.predicted[self._sample.subject[self._sample.current]]
+        Parameters
+        ----------
+        arm
+            The arm, if arms have their own variances; by default the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Visits by visits, for every visit in the data.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> fit.covariance().shape
+        (12, 12)
+        """
+        if self.model.time is None:
+            raise SeqmixedError("This model has no time column, so it has no visits.")
+        arms = list(map(str, self.effects.index))
+        code = 0 if arm is None else arms.index(match("arm", arm, arms))
+        times, matrix = self._solution.visit_covariance(code)
+        visits = pd.Index(self._solution.population.matrices.visits_at(times), name=self.model.time)
+        return Table(matrix, visits, visits)
+
+    def subject_covariances(self) -> list[tuple[Array, Array]]:
+        """The fitted covariance of each subject's own rows, for diagnostics.
+
+        Returns
+        -------
+        list
+            For groups of subjects with equally many rows: their positions in `data` as subjects by
+            rows in order of time, and their covariances as subjects by rows by rows.
+
+        Examples
+        --------
+        >>> from seqmixed import Model, datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> positions, covariances = fit.subject_covariances()[-1]
+        >>> covariances.shape
+        (45, 12, 12)
+        """
+        rows, fitted = self._solution.rows.take(self._order), self._solution.fitted
+        return [(block, fitted.covariance(rows, block)) for block in rows.by_subject()]
 
     def _blocks(self) -> list[Block]:
-        scale = ", ".join(f"{value:.5g}" for value in np.atleast_1d(self.scale))
         opening = (
             f"REML fit of {self.model.describe()}, to {count(len(self.data), 'row')}. "
             f"Estimates are {self.model.estimand()}, with Kenward-Roger standard errors."
         )
+        scale = ", ".join(f"{value:.5g}" for value in np.atleast_1d(self.scale))
         closing = f"Residual variance {scale}; restricted log-likelihood {self.llf:.3f}."
-        random = self.cov_re.rename_axis("random effects").reset_index()
+        if self.structure is not None:
+            closing = (
+                f"The covariance is {self.structure}, with mean residual variance {scale}. "
+                f"Restricted log-likelihood {self.llf:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}."
+            )
+        levels = [*self.cov_re.index.names[:-1], "random effects"]
+        random = self.cov_re.rename_axis(levels).reset_index(allow_duplicates=True)
         return [opening, self.table(), closing, random, "\n".join(self.notes)]
 
 
-def check_estimable(model: "Model", names: list[str], weights: Array, cov: Array) -> None:
-    """Refuse a contrast that the formula forces to be zero."""
-    empty = variances(weights, cov) <= 1e-13 * variances(weights, np.diag(np.diagonal(cov)))
-    if empty.any():
-        raise SeqmixedError(
-            f"The contrast {names[int(empty.argmax())]!r} cannot be estimated: the formula "
-            f"{model.formula!r} makes it zero. For slopes, include the interaction of "
-            f"{model.arm!r} and {model.time or 'time'!r}."
-        )
-
-
-def in_fitting_order(data: Clean) -> Clean:
-    """Rows by subject and time, so that their order in the export cannot matter."""
-    keys = [name for name in (data.roles.subject, data.roles.time) if name and data.roles.subject]
-    return replace(data, frame=data.frame.sort_values(keys, kind="stable")) if keys else data
-
-
-def fit_rows(
-    model: "Model", data: Clean, seen: pd.DataFrame, current: Array, first: int
-) -> tuple[Fit, Sample, Components]:
-    """Fit ``data``, whose predictors are the rows ``current`` of ``seen``.
-
-    The ``first`` rows of ``seen`` are the first look's, and fix the estimand.
-    """
-    frame, roles = data.frame, data.roles
-    check_enough(data)
-    matrices = Matrices(model, roles, seen, first)
-    spare = 0
-    if len(seen) > len(frame):  # a level whose rows have all vanished leaves a spare column
-        alone = Matrices(model, roles, frame, len(frame))
-        whitening(alone.fixed(frame), alone.fixed_names)
-        spare = len(matrices.fixed_names) - len(alone.fixed_names)
-    sample = Sample(matrices, seen, current, matrices.outcome(frame), spare)
-    _check_variation(model, data, sample)
-    moments = sample.moments(current)
-    groups = frame[roles.subject].to_numpy(dtype=object) if model.mixed else None
-    result, (components, converged) = fit_statsmodels(sample, moments, groups)
-    if not converged[0]:
-        raise SeqmixedError(
-            "The REML fit has no optimum, because no residual variance is left: the outcomes lie "
-            "exactly on each subject's curve, or are constant within an arm. Check the outcome, "
-            "or simplify the model."
-        )
-    found = estimate(moments, components, sample.rows)
-    if not found.determined[0] and model.known_variance is None:
-        raise SeqmixedError(
-            "There is too little data to estimate the variance of the arms' effects: too few "
-            "subjects have more than one visit. Wait for more data."
-        )
-    found = replace(found, effects=found.effects + sample.offset)
-    if model.known_variance is not None:
-        found = Estimates.exact(found.effects, found.cov)
-    arms, names = pd.Index(native_labels(data.arms), name=roles.arm), matrices.random_names
-    scale, psi = components.scale[0], components.psi[0]
-    singular = bool(np.any(np.linalg.eigvalsh(psi) < SINGULAR))
-    fit = Fit(
-        model,
-        pd.Series(found.effects[0], arms, name="effect"),
-        pd.DataFrame(found.cov[0], arms, arms),
-        reml_log_likelihood(sample, moments, components),
-        float(scale[0]) if len(scale) == 1 else pd.Series(scale, arms, name="scale"),
-        pd.DataFrame(scale[0] * sample.to_z @ psi @ sample.to_z.T, names, names),
-        singular,
-        result,
-        frame,
-        data.dropped,
-        data.notes + _remarks(data, singular, bool(found.identified[0])),
-        _estimates=found,
-        _sample=sample,
+def fit_of(solution: Solution, data: Clean, notes: Sequence[Note]) -> Fit:
+    """Label a solution's numbers. ``notes`` come between the data's and the estimator's."""
+    matrices, found = solution.population.matrices, solution.fitted.variances
+    arms, names = pd.Index(native_labels(data.arms), name=data.roles.arm), matrices.random_names
+    known = np.where(solution.effects.blind.any(axis=1), np.nan, 1.0)
+    index: Any = names
+    if len(found.cov_re) > 1 and names:
+        index = pd.MultiIndex.from_product([arms, names])
+    order = np.argsort(data.positions)
+    return Fit(
+        model=matrices.model,
+        effects=pd.Series(solution.estimates.effects[0] * known, arms, name="effect"),
+        cov=Table(solution.estimates.cov[0] * np.outer(known, known), arms, arms),
+        llf=found.llf + log_determinant(solution.whitening.transform[solution.whitening.kept]),
+        scale=pd.Series(found.scale, arms, name="scale")
+        if found.scale[1:].size
+        else float(found.scale[0]),
+        cov_re=Table(found.cov_re.reshape(len(index), len(names)), index, names),
+        singular=found.singular,
+        structure=found.structure,
+        data=data.frame.take(order),
+        dropped=data.dropped,
+        notes=(*data.notes, *notes, *solution.fitted.notes),
+        _solution=solution,
+        _order=order,
     )
-    return fit, sample, components
 
 
-def _check_variation(model: "Model", data: Clean, sample: Sample) -> None:
-    outcome, subject = sample.outcome.to_numpy(), data.roles.subject
-    if np.ptp(outcome) == 0:
-        raise SeqmixedError(
-            f"The outcome {sample.outcome.name!r} is constant: {outcome[0]:g} in every row. "
-            "Check that the right column was exported."
-        )
-    if len(outcome) <= sample.kept.sum():
-        raise SeqmixedError(
-            f"There is too little data: {len(outcome)} rows for {sample.kept.sum()} coefficients. "
-            "Simplify the formula, or wait for more data."
-        )
-    if np.abs(sample.d[:, -1]).max() <= 1e-13 * np.abs(outcome).max():
-        raise SeqmixedError(
-            f"The formula fits {sample.outcome.name!r} exactly, so no variance can be estimated. "
-            "Check that the outcome is not also among the predictors."
-        )
-    if subject is not None and model.random is None and data.roles.time is None:
-        repeated = data.frame[subject].duplicated(keep=False).to_numpy()
-        if repeated.any():
-            raise SeqmixedError(
-                f"Column {subject!r} repeats in {first_rows(data.frame, repeated)}, but the model "
-                "treats rows as independent. Name the time column, or give random='~ 1'."
-            )
+def _under(inference: Any, estimates: Estimates) -> Estimates:
+    if check_choice("inference", inference, _INFERENCES) == "normal":
+        return Estimates.exact(estimates.effects, estimates.cov)
+    return estimates.satterthwaite() if inference == "satterthwaite" else estimates
 
 
-def _remarks(data: Clean, singular: bool, identified: bool) -> tuple[str, ...]:
-    remarks = []
-    if singular:
-        remarks.append("The fit is singular (a variance of 0 or a correlation of 1), but valid.")
-    if not identified:
-        remarks.append(
-            "These visits cannot separate the variance components. The effects and their standard "
-            "errors stand, but the components, and information projected from them, are arbitrary."
-        )
-    frame, time = data.frame, data.roles.time
-    if time is not None and data.roles.covariates and 2 * frame[time].nunique() <= len(frame):
-        tied = frame.groupby(time)[list(data.roles.covariates)].nunique().max() == 1
-        remarks += [
-            f"{name!r} is a function of {time!r}, yet slopes hold it fixed. If it stands for time, "
-            f"write it in the formula instead, as in I({time} ** 2)."
-            for name in tied.index[tied]
-        ]
-    return tuple(remarks)
+def _columns(estimates: Estimates, weights: Array, blind: Array) -> dict[str, Array]:
+    """The estimate, standard error and degrees of freedom of each row of ``weights``."""
+    known, found = estimable(weights, blind), np.full((3, len(weights)), np.nan)
+    se, df = estimates.standard_errors(weights[known])
+    found[:, known] = weights[known] @ estimates.effects[0], se[0], df[0]
+    return dict(zip(("estimate", "se", "df"), found, strict=True))
+
+
+def _interval(table: Table, level: Any) -> Array:
+    """The lower limits, then the upper ones."""
+    tail = (1 - check_number("level", level, 0, 1)) / 2
+    half = stats.t.isf(tail, np.minimum(table["df"], 1e10)) * table["se"]
+    return np.array([table["estimate"] - half, table["estimate"] + half])

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import patsy
@@ -15,6 +16,7 @@ from seqmixed import limits
 from seqmixed.errors import SeqmixedError
 
 SPLINES = ("bs", "cr", "cc")
+_DEEPEST = 150
 CODINGS = ("Treatment", "Sum", "Poly", "Helmert", "Diff")
 
 
@@ -42,7 +44,7 @@ def column_of(node: ast.AST) -> str | None:
     return None
 
 
-def _columns(node: ast.AST) -> Iterator[str]:
+def columns_in(node: ast.AST) -> Iterator[str]:
     """Names that hold data, as opposed to functions and their options."""
     name = column_of(node)
     if name is not None:
@@ -54,7 +56,18 @@ def _columns(node: ast.AST) -> Iterator[str]:
         if isinstance(node.func, ast.Attribute):
             children.append(node.func.value)
     for child in children:
-        yield from _columns(child)
+        yield from columns_in(child)
+
+
+@lru_cache(maxsize=1024)
+def tree_of(code: str) -> ast.expr:
+    """The syntax tree of a factor. It is shared, so copy it before changing it."""
+    return ast.parse(code, mode="eval").body
+
+
+@lru_cache(maxsize=1024)
+def _names_in(code: str) -> tuple[str, ...]:
+    return tuple(columns_in(tree_of(code)))
 
 
 @dataclass(frozen=True)
@@ -66,11 +79,16 @@ class Side:
     def trees(self) -> list[ast.expr]:
         """The syntax tree of each distinct factor."""
         codes = dict.fromkeys(code for term in self.terms for code in term)
-        return [ast.parse(code, mode="eval").body for code in codes]
+        return [tree_of(code) for code in codes]
 
     def names(self) -> list[str]:
         """The names that may be columns, in order of appearance."""
-        return list(dict.fromkeys(name for tree in self.trees() for name in _columns(tree)))
+        codes = (code for term in self.terms for code in term)
+        return list(dict.fromkeys(name for code in codes for name in _names_in(code)))
+
+    def together(self, first: str, second: str) -> bool:
+        """Whether some term holds both of these columns."""
+        return any({first, second} <= set(Side((term,)).names()) for term in self.terms)
 
     def calls(self, *functions: str) -> list[ast.Call]:
         """Every call of one of these functions."""
@@ -79,11 +97,7 @@ class Side:
 
     def categorical(self) -> set[str]:
         """The columns that are wrapped in ``C()``."""
-        return {name for call in self.calls("C") for name in _columns(call)}
-
-    def termlist(self) -> list[patsy.Term]:
-        """The terms as patsy's objects, which do not pickle."""
-        return [patsy.Term([patsy.EvalFactor(code) for code in term]) for term in self.terms]
+        return {name for call in self.calls("C") for name in columns_in(call)}
 
 
 def parse(argument: str, text: Any) -> tuple[Side, Side]:
@@ -94,7 +108,7 @@ def parse(argument: str, text: Any) -> tuple[Side, Side]:
         raise SeqmixedError(
             f"{argument} has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}."
         )
-    quoted = re.sub(r"`([^`]+)`", lambda match: quote(match[1]), text)
+    quoted = _without_backticks(text)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -104,16 +118,49 @@ def parse(argument: str, text: Any) -> tuple[Side, Side]:
                 Side(tuple(tuple(factor.code for factor in term.factors) for term in terms))
                 for terms in (described.lhs_termlist, described.rhs_termlist)
             )
-            left.names(), right.names()
+            _check_depth(argument, [*left.trees(), *right.trees()])
     except SeqmixedError:
         raise
     except Exception as error:  # patsy lets its tokenizer's own errors and assertions through
+        if "as.factor(" in text:
+            raise SeqmixedError(f"{argument} {text!r} is R. Write C(...) for as.factor.") from None
         reason = getattr(error, "message", None) or getattr(error, "msg", "invalid syntax")
         raise SeqmixedError(
             f"Cannot read {argument} {text!r}: {reason}. Write it like 'weight ~ arm * day', "
             "with backticks around a column name that has spaces: `body weight`."
         ) from None
     return left, right
+
+
+def _without_backticks(text: str) -> str:
+    return re.sub(r"`([^`]+)`", lambda match: quote(match[1]), text)
+
+
+def _check_depth(argument: str, nodes: list[Any]) -> None:
+    """Keep well within Python's limit on recursion, which every walk over a term relies on."""
+    for _ in range(_DEEPEST):
+        nodes = [child for node in nodes for child in ast.iter_child_nodes(node)]
+        if not nodes:
+            return
+    raise SeqmixedError(
+        f"{argument} has a term nested more than {_DEEPEST} deep, which is not allowed. Simplify "
+        "it."
+    )
+
+
+def vanishing_powers(text: str) -> list[str]:
+    """Powers such as ``t ** 2`` or ``t * t`` outside ``I()``, which patsy reads as ``t`` alone."""
+    quoted = _without_backticks(text)
+    found, pending = [], [parse_formula(quoted)]
+    while pending:
+        node = pending.pop()
+        pending += node.args
+        codes = [part.token.extra if part.type == "PYTHON_EXPR" else None for part in node.args]
+        if node.type == "**" and codes[0] and node.args[1].token.extra != "1":
+            found.append(f"{codes[0]} ** {node.args[1].token.extra}")
+        elif node.type in ("*", ":") and codes[0] and codes[0] == codes[1]:
+            found.append(f"{codes[0]} ** 2")
+    return found
 
 
 def _count_terms(node: Any) -> int:

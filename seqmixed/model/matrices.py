@@ -1,30 +1,30 @@
-"""Design matrices from patsy, and the rows that turn coefficients into arm effects."""
+"""Design matrices from patsy, for real rows and for made-up ones."""
 
 import ast
 import math
 import warnings
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 
 from seqmixed import limits
-from seqmixed.errors import SeqmixedError
-from seqmixed.model.columns import first_rows
-from seqmixed.model.formula import Side, column_of
+from seqmixed.errors import SeqmixedError, listing
+from seqmixed.model.columns import first_rows, match
+from seqmixed.model.formula import SPLINES, Side, called, column_of, columns_in, tree_of
 from seqmixed.model.frame import Roles
 from seqmixed.model.namespace import check_width, environment
+from seqmixed.model.python_terms import RowByRow
+from seqmixed.model.specification import Specification
+from seqmixed.model.visits import times_of
 from seqmixed.result import Array
 
-if TYPE_CHECKING:
-    from seqmixed.model.model import Model
-
 _KEEP_ALL = patsy.NAAction(NA_types=[])
-_BLOCK = 100_000  # rows built at once while averaging over covariates
 
 
 @contextmanager
@@ -45,14 +45,13 @@ def _explained(formula: str) -> Iterator[None]:
 def _for_patsy(frame: pd.DataFrame, used: Container[str]) -> dict[str, pd.Series]:
     """Whole-number labels become integers again, so that ``Treatment(2)`` finds its level."""
     columns = {}
-    for name, column in frame.reset_index(drop=True).items():
-        if name not in used:
-            continue
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            levels = column.array.categories.tolist()
-            if len(levels) <= limits.DESIGN_COLUMNS and (native := native_labels(levels)) != levels:
-                column = column.cat.rename_categories(native)
-        columns[name] = column
+    for name in filter(used.__contains__, frame.columns):
+        values = frame[name].array
+        if isinstance(values, pd.Categorical) and len(values.categories) <= limits.DESIGN_COLUMNS:
+            levels = values.categories.tolist()
+            if (native := native_labels(levels)) != levels:
+                values = values.rename_categories(native)
+        columns[name] = pd.Series(values, name=name, copy=False)
     return columns
 
 
@@ -62,28 +61,67 @@ def native_labels(labels: list[str]) -> list[Any]:
     return [int(text) for text in labels] if whole else labels
 
 
-def _check_size(side: Side, frame: pd.DataFrame) -> None:
+def _width(node: ast.AST, frame: pd.DataFrame, constants: Mapping[str, Any]) -> float:
+    """About how many columns a factor has, found without building them."""
+    if isinstance(node, ast.Call) and called(node) in SPLINES:
+        options = {"df": node.args[1]} if node.args[1:] else {}
+        options |= {word.arg: word.value for word in node.keywords if word.arg}
+        sizes = [1.0]
+        for option in (options[name] for name in ("df", "degree", "knots") if name in options):
+            value = getattr(option, "value", constants.get(getattr(option, "id", "")))
+            sizes.append(value if isinstance(value, int) else len(getattr(option, "elts", ())))
+        return max(sizes)
+    if isinstance(node, ast.Call) and called(node) == "te":
+        return math.prod(_width(part, frame, constants) for part in node.args)
+    wrapped = isinstance(node, ast.Call) and called(node) == "C" and bool(node.args)
+    name = column_of(node.args[0] if isinstance(node, ast.Call) and wrapped else node)
+    if name is None or name not in frame:
+        return 1
+    if isinstance(frame[name].dtype, pd.CategoricalDtype):
+        return len(frame[name].array.categories)
+    return frame[name].nunique() if wrapped else 1
+
+
+def _check_size(side: Side, frame: pd.DataFrame, constants: Mapping[str, Any]) -> None:
     """Bound the number of columns before patsy builds a coding for every level."""
-    sizes = {}
-    for code in {code for term in side.terms for code in term}:
-        part = Side(((code,),))
-        bare = column_of(ast.parse(code, mode="eval").body)
-        named = [name for name in part.names() if name in frame]
-        text = bare in named and isinstance(frame[bare].dtype, pd.CategoricalDtype)
-        simple = [c for c in part.calls("C") if c.args and column_of(c.args[0]) in named]
-        sizes[code] = frame[named[0]].nunique() if text or simple else 1
+    codes = {code for term in side.terms for code in term}
+    sizes = {code: _width(tree_of(code), frame, constants) for code in codes}
     for term in side.terms:
         check_width(f"The term {':'.join(term)}", math.prod(sizes[code] for code in term))
 
 
-class Matrices:
-    """A model's design, fixed on predictors whose ``first`` rows are the first look's."""
+class _Factor(patsy.EvalFactor):
+    """A factor that keeps the name it has in the formula, although its code was rewritten."""
 
-    def __init__(self, model: "Model", roles: Roles, frame: pd.DataFrame, first: int) -> None:
-        self.model, self.roles, self._frame, self._first = model, roles, frame, frame.iloc[:first]
-        self._used = {
-            n for side in (model.left, model.right, model.random_side) for n in side.names()
-        }
+    def __init__(self, written: str, code: str) -> None:
+        super().__init__(code)
+        self._written = written
+
+    def name(self) -> str:
+        return self._written
+
+
+class Matrices:
+    """A model's design, fixed on the predictors in ``frame``.
+
+    Centres and knots come from the ``reference`` rows, which are the first look's. ``planned``
+    lists visits that count although no row may have reached them.
+    """
+
+    def __init__(
+        self,
+        model: Specification,
+        roles: Roles,
+        frame: pd.DataFrame,
+        reference: pd.DataFrame | None = None,
+        planned: Sequence[Any] = (),
+    ) -> None:
+        self.model, self.roles = model, roles
+        self.reference = frame if reference is None else reference
+        self._frame, self._used = frame, {n for side in model.sides for n in side.names()}
+        self.arms: list[str] = list(frame[roles.arm].cat.categories)
+        self.visit_labels = list(frame[roles.time].cat.categories) if model.labelled else None
+        self.visits = self._all_visits(planned)
         self.fixed_names, self.random_names = (list(info.column_names) for info in self._infos)
         check_width("The formula", len(self.fixed_names))
         if len(self.random_names) > limits.RANDOM_COLUMNS:
@@ -92,121 +130,152 @@ class Matrices:
                 f"{limits.RANDOM_COLUMNS}. Use a simpler one, such as '~ time'."
             )
 
+    def _all_visits(self, planned: Sequence[Any]) -> Array:
+        if self.visit_labels is not None:
+            return np.arange(float(len(self.visit_labels)))
+        return np.union1d(self.times(self._frame), [*(self.model.visits or ()), *planned])
+
+    def times(self, frame: pd.DataFrame) -> Array:
+        """Each row's time as a number; zero in a model without time."""
+        if self.roles.time is None:
+            return np.zeros(len(frame))
+        return times_of(frame[self.roles.time])
+
+    def times_at(self, visits: Sequence[Any]) -> Array:
+        """The numbers that stand for a user's times or labels."""
+        if self.visit_labels is not None:
+            named = [match("visit in the data so far", v, self.visit_labels) for v in visits]
+            return np.array([self.visit_labels.index(name) for name in named], dtype=float)
+        if any(isinstance(visit, str) for visit in visits):
+            raise SeqmixedError(
+                f"This model's visits are numbers, not labels such as {visits[0]!r}."
+            )
+        return np.array(visits, dtype=float)
+
+    def visits_at(self, times: Array) -> list[Any]:
+        """The inverse of `times_at`."""
+        if self.visit_labels is None:
+            return times.tolist()
+        return [self.visit_labels[int(time)] for time in times]
+
     @cached_property
     def _infos(self) -> list[Any]:
-        sides = [self.model.right, self.model.random_side]
-        return self._describe(sides, self._frame, len(self._first))
+        frame, reference = self._frame, self.reference
+        if reference is not frame:  # the levels of C(x > 1) may show in any row
+            used = [name for name in frame if name in self._used]
+            frame = pd.concat([reference[used], frame[used]], ignore_index=True)
+        return self._describe([self.model.right, self.model.random_side], frame, len(reference))
 
     def __getstate__(self) -> dict[str, Any]:
         """patsy's descriptions do not pickle, so they are made again when needed."""
         return {name: value for name, value in vars(self).items() if name != "_infos"}
 
     def _describe(self, sides: list[Side], frame: pd.DataFrame, first: int) -> list[Any]:
+        model, data = self.model, _for_patsy(frame, self._used)
         for side in sides:
-            _check_size(side, frame)
-        data = _for_patsy(frame, self._used)
-        names = environment(self.model.captured, first, len(frame))
-        with _explained(self.model.formula):
-            termlists = [side.termlist() for side in sides]
-            return patsy.design_matrix_builders(termlists, lambda: iter([data]), names, _KEEP_ALL)
+            _check_size(side, frame, model.captured)
+        rewriter = RowByRow(model.captured, data, first, {model.arm, model.time})
+        codes = dict.fromkeys(code for side in sides for term in side.terms for code in term)
+        is_outcome = sides[0] is model.left  # which is never needed at made-up rows
+        factors = {c: _Factor(c, c if is_outcome else rewriter.code(c)) for c in codes}
+        terms = [[patsy.Term([factors[c] for c in term]) for term in side.terms] for side in sides]
+        names = environment(model.captured | rewriter.added, first, len(frame), self._categorical)
+        with _explained(model.formula):
+            return patsy.design_matrix_builders(terms, lambda: iter([data]), names, _KEEP_ALL)
 
-    def _build(self, info: Any, frame: pd.DataFrame) -> Array:
-        if not info.factor_infos:  # patsy cannot count the rows of a bare intercept
-            return np.ones((len(frame), len(info.column_names)))
-        with _explained(self.model.formula):
-            built = patsy.build_design_matrices(
-                [info], _for_patsy(frame, self._used), NA_action=_KEEP_ALL
-            )
-        matrix = np.asarray(built[0])
-        if len(matrix) != len(frame):
-            raise SeqmixedError(f"Each term of {self.model.formula!r} must have a value per row.")
-        if not np.isfinite(matrix).all():
-            bad = ~np.isfinite(matrix)
+    @cached_property
+    def _time_levels(self) -> pd.CategoricalDtype | None:
+        """Every visit, if the formula has ``C(time)`` and no other categories made of time."""
+        time = self.roles.time
+        calls = [call for side in self.model.sides for call in side.calls("C")]
+        of_time = [call for call in calls if time in set(columns_in(call))]
+        plain = all(
+            column_of(call.args[0]) == time
+            and len(call.args) < 3
+            and "levels" not in [word.arg for word in call.keywords]
+            for call in of_time
+        )
+        usable = of_time and plain and self.visit_labels is None
+        return pd.CategoricalDtype(self.visits) if usable else None
+
+    def _categorical(self, data: Any, contrast: Any = None, levels: Any = None) -> Any:
+        """patsy's ``C``, which here also knows the visits to come and levels not yet seen."""
+        name = getattr(data, "name", "...")
+        if name == self.roles.time and self._time_levels is not None:
+            data = pd.Categorical.from_codes(self._visit_codes(data), dtype=self._time_levels)
+        elif isinstance(data, pd.Series | np.ndarray):
+            check_width(f"C({name})", len(pd.unique(data)))
+        reference = getattr(contrast, "reference", None)
+        known = getattr(getattr(data, "dtype", None), "categories", None)
+        if name in self.roles.covariates and reference is not None and known is not None:
+            is_position = isinstance(reference, int) and abs(reference) < len(known)
+            if reference not in known and not is_position and levels is None:
+                contrast = None  # no effect depends on the coding
+        return patsy.builtins.C(data, contrast, levels)
+
+    def _visit_codes(self, times: pd.Series) -> Array:
+        codes = np.minimum(np.searchsorted(self.visits, times), len(self.visits) - 1)
+        if len(unknown := times[self.visits[codes] != times]):
             raise SeqmixedError(
-                f"{info.column_names[int(bad.any(axis=0).argmax())]} is not a finite number in "
-                f"{first_rows(frame, bad.any(axis=1))}. Check for a log of zero or less, or a "
-                "division by zero."
+                f"Nobody has a visit at {self.roles.time} {unknown.iloc[0]:g}, and the formula has "
+                f"means for the visits only: {listing((f'{t:g}' for t in self.visits), 20)}. Name "
+                "one of those, or wait until subjects have reached it."
             )
-        return matrix
+        return codes
+
+    def _build(self, infos: list[Any], frame: pd.DataFrame) -> list[Array]:
+        built = [info for info in infos if info.factor_infos]
+        with _explained(self.model.formula):
+            data = _for_patsy(frame, self._used)
+            found = iter(patsy.build_design_matrices(built, data, _KEEP_ALL) if built else ())
+        matrices = []
+        for info in infos:
+            if not info.factor_infos:  # patsy cannot count the rows of a bare intercept
+                matrices.append(np.ones((len(frame), len(info.column_names))))
+                continue
+            matrices.append(matrix := np.asarray(next(found)))
+            if len(matrix) != len(frame):
+                raise SeqmixedError(
+                    f"Each term of {self.model.formula!r} must have a value per row."
+                )
+            if (bad := ~np.isfinite(matrix)).any():
+                raise SeqmixedError(
+                    f"{info.column_names[int(bad.any(axis=0).argmax())]} is not a finite number in "
+                    f"{first_rows(frame, bad.any(axis=1))}. Check for a log of zero or less, or a "
+                    "division by zero."
+                )
+        return matrices
 
     def fixed(self, frame: pd.DataFrame) -> Array:
         """The fixed-effects design of these rows."""
-        return self._build(self._infos[0], frame)
+        return self._build(self._infos[:1], frame)[0]
 
-    def random(self, frame: pd.DataFrame) -> Array:
-        """The random-effects design of these rows."""
-        return self._build(self._infos[1], frame)
+    def both(self, frame: pd.DataFrame) -> list[Array]:
+        """The fixed-effects and the random-effects designs of these rows."""
+        return self._build(self._infos, frame)
+
+    def terms(self) -> list[tuple[slice, list[str], bool]]:
+        """Each fixed term's design columns, the data columns it uses, and if it has categories."""
+        info, found = self._infos[0], []
+        for term, columns in info.term_slices.items():
+            names = Side((tuple(factor.name() for factor in term.factors),)).names()
+            kinds = [info.factor_infos[factor].type for factor in term.factors]
+            found.append((columns, names, "categorical" in kinds))
+        return found
 
     def outcome(self, frame: pd.DataFrame) -> pd.Series:
         """The left side of the formula."""
         name = column_of(self.model.left.trees()[0])
         if name in self.roles.outcomes and len(self.model.left.terms[0]) == 1:
-            return frame[name].reset_index(drop=True)
-        info = self._describe([self.model.left], frame, len(frame))[0]
-        if len(info.column_names) != 1:
+            return frame[name]
+        infos = self._describe([self.model.left], frame, len(frame))
+        if len(infos[0].column_names) != 1:
             raise SeqmixedError(f"The left of {self.model.formula!r} must be one numeric column.")
-        return pd.Series(self._build(info, frame)[:, 0], name=info.column_names[0])
+        return pd.Series(self._build(infos, frame)[0][:, 0], name=infos[0].column_names[0])
 
-    def profiles(self) -> tuple[pd.DataFrame, Array]:
-        """The first look's distinct covariate values, weighted so that subjects count equally."""
-        first, roles = self._first, self.roles
-        if not roles.covariates:
-            return first.iloc[:1], np.ones(1)
-        weight = np.ones(len(first))
-        if roles.subject is not None:
-            codes = first[roles.subject].cat.codes.to_numpy()
-            weight /= np.bincount(codes)[codes]
-        kind = first.groupby(list(roles.covariates), observed=True).ngroup().to_numpy()
-        return first.iloc[np.unique(kind, return_index=True)[1]], np.bincount(
-            kind, weight / weight.sum()
-        )
-
-    def crossed(self, profiles: pd.DataFrame, times: Array) -> pd.DataFrame:
-        """Every profile in every arm at every time, nested in that order: arm, profile, time."""
-        arms = profiles[self.roles.arm].dtype
-        shape = len(arms.categories), len(profiles), len(times)
-        arm, profile, time = np.indices(shape).reshape(3, -1)
-        changed: dict[str, Any] = {self.roles.arm: pd.Categorical.from_codes(arm, dtype=arms)}
-        if self.roles.time is not None:
-            changed[self.roles.time] = times[time]
-        return _replace(profiles.iloc[profile], changed)
-
-    def mean_rows(self, times: Array) -> tuple[Array, Array]:
-        """Design rows by arm and time, averaged over the first look's covariates, and the
-        largest entry of each column."""
-        profiles, weights = self.profiles()
-        shape = len(profiles[self.roles.arm].cat.categories), len(times), len(self.fixed_names)
-        step = max(_BLOCK // (shape[0] * shape[1]), 1)
-        total, largest = np.zeros(shape), np.zeros(shape[2])
-        for start in range(0, len(profiles), step):
-            part = slice(start, start + step)
-            rows = self.fixed(self.crossed(profiles.iloc[part], times))
-            total += np.einsum("c,actp->atp", weights[part], rows.reshape(shape[0], -1, *shape[1:]))
-            largest = np.maximum(largest, np.abs(rows).max(axis=0))
-        return total, largest
-
-    def effect_rows(self) -> Array:
-        """Arms by coefficients: the predicted change per unit of time, or the adjusted mean."""
-        time, window = self.roles.time, self.model.window
-        if time is None:
-            return self.mean_rows(np.zeros(1))[0][:, 0]
-        if window is not None:
-            return np.diff(self.mean_rows(np.array(window))[0], axis=1)[:, 0] / np.ptp(window)
-        seen = np.unique(self._first[time])
-        if time not in self.model.right.categorical():
-            times = seen[0] + np.ptp(seen) * np.array([0, 0.137, 0.382, 0.739, 1])
-            rows, largest = self.mean_rows(times)
-            slope = (rows[:, -1] - rows[:, 0]) / np.ptp(seen)
-            bend = np.abs(rows - rows[:, :1] - slope[:, None] * (times - times[0])[:, None])
-            if np.all(bend <= 1e-8 * np.ptp(rows, axis=1)[:, None] + 1e-12 * largest):
-                return slope
-        raise SeqmixedError(
-            f"The formula {self.model.formula!r} is curved in {time!r}, so an arm has no single "
-            "slope. State the times between which change is compared, as in "
-            f"window=({seen[0]:g}, {seen[-1]:g}); it stays the same at every look."
-        )
-
-
-def _replace(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    kept = {name: column.array for name, column in frame.items()}
-    return pd.DataFrame(kept | dict(columns))
+    def outcome_summaries(self, frame: pd.DataFrame) -> list[str]:
+        """The parts of the left side that depend on other rows than their own."""
+        rewriter = RowByRow(self.model.captured, _for_patsy(frame, self._used), len(frame), set())
+        for code in self.model.left.terms[0]:
+            rewriter.code(code)
+        return rewriter.sources

@@ -1,44 +1,60 @@
-"""The user's statement of a model: a formula and the roles of its columns."""
+"""The user's statement of a model, and the ways to make and to fit one."""
 
-import inspect
 import string
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from seqmixed import formulas
-from seqmixed.errors import SeqmixedError, check_choice, check_number, check_numbers, listing
+from seqmixed.errors import SeqmixedError, check_choice, check_number, listing
 from seqmixed.model.allowed import check_allowed
-from seqmixed.model.columns import fold, matching_columns
-from seqmixed.model.fit import Fit, fit_rows, in_fitting_order
-from seqmixed.model.formula import Side, parse, quote
-from seqmixed.model.frame import Clean, Roles, clean
-from seqmixed.model.namespace import capture
-from seqmixed.notes import Note
-
-_ARGUMENTS = ("formula", "arm", "time", "subject", "random", "window", "variance")
+from seqmixed.model.fit import Fit
+from seqmixed.model.fitting import fit_once
+from seqmixed.model.formula import quote
+from seqmixed.model.specification import ARGUMENTS, Specification, column_name
 
 
-class Model:
-    """A linear mixed model whose arm effects are slopes or, without ``time``, adjusted means.
+class Model(Specification):
+    """A linear model for repeated measures, and the effect by which it compares the arms.
+
+    An arm's effect is its slope; or its mean at the visit ``compare_at``; or, without ``time``, its
+    mean. Each is averaged over the subjects' covariates.
 
     Parameters
     ----------
     formula
         A patsy formula. It may use ``np``, ``log``, ``exp``, ``sqrt`` and the caller's own
-        functions. Backticks quote a column name with spaces.
-    arm, time, subject
-        Column names. ``time`` is the time since each subject's entry.
+        functions. Backticks quote a column name with spaces or dots. Write any function of time
+        in the formula itself, as in ``np.maximum(week - 4, 0)``, and not as a column.
+    arm
+        The column of arms.
+    time
+        The column of times since each subject's entry, or of the visits' labels.
+    subject
+        The column that identifies subjects.
     random
-        The random effects of each subject. With ``time`` and ``subject`` the default is a random
-        level and slope; ``"~ 0"`` means none.
+        The random effects of each subject, such as ``"~ 1"``; ``"~ 0"`` means none. With ``time``
+        and ``subject``, and without ``covariance``, the default is a random level and slope.
     window
         Two times. An arm's effect is its predicted change between them, per unit of time. A
-        formula that is curved in time needs it.
+        formula that is curved in time needs it, or ``compare_at``.
     variance
-        For a model without random effects: ``"pooled"``, ``"by-arm"``, or the known variance.
+        ``"pooled"`` if the arms share their variances, ``"by-arm"`` if each has its own, or the
+        known variance of independent rows.
+    covariance
+        The covariance of one subject's errors. ``"unstructured"`` leaves every variance and
+        covariance free. ``"toeplitz"`` has a correlation for each lag, ``"ar1"`` one that falls
+        geometrically with the lag, and ``"compound-symmetry"`` one for all pairs of visits. These
+        three have one variance; ``"heterogeneous-toeplitz"``, ``"heterogeneous-ar1"`` and
+        ``"heterogeneous-compound-symmetry"`` have one for each visit. ``"exponential"`` has a
+        correlation that falls with the distance in time, and takes irregular times. A list is a
+        protocol's order of fallbacks: the first that can be fitted is used.
+    compare_at
+        A time or a visit's label, or several to average over. An arm's effect is its mean there.
+    visits
+        The planned visits, in order. Give them if lags must count a visit that nobody has had, or
+        if the order of labels is not plain from their numbers. Other visits are then refused.
 
     Examples
     --------
@@ -48,75 +64,24 @@ class Model:
     [6.28, 8.61, 11.42, 9.53]
     """
 
-    def __init__(
-        self,
-        formula: str,
-        arm: str,
-        time: str | None = None,
-        subject: str | None = None,
-        random: str | None = None,
-        *,
-        window: Sequence[float] | None = None,
-        variance: str | float = "pooled",
-    ) -> None:
-        self.formula = formula
-        self.left, self.right = parse("formula", formula)
-        if len(self.left.terms) != 1 or not self.left.names():
-            raise SeqmixedError(f"formula {formula!r} needs one outcome to the left of '~'.")
-        self.arm = self._in_formula("arm", arm)
-        self.time = None if time is None else self._in_formula("time", time)
-        self.subject = None if subject is None else _column_name("subject", subject)
-        if random is None and self.time and self.subject:
-            random = f"~ {quote(self.time)}"
-        self.random, self.random_side = random, _random_side(random, self.subject)
-        self.window = None if window is None else check_numbers("window", window)
-        self.variance = (
-            check_choice("variance", variance, ("pooled", "by-arm"))
-            if isinstance(variance, str)
-            else check_number("variance", variance, 0)
-        )
-        self._check()
-        self.faults: tuple[Note, ...] = ()
-        frame = inspect.currentframe()
-        caller = frame.f_back if frame else None
-        inside = not caller or caller.f_globals.get("__name__", "").startswith("seqmixed.")
-        scope = {} if inside or not caller else {**caller.f_globals, **caller.f_locals}
-        self.captured = capture((self.left, self.right, self.random_side), scope)
-
-    def _in_formula(self, role: str, name: Any) -> str:
-        """The formula's own spelling of a role's column."""
-        names = self.right.names()
-        same = [n for n in names if n == _column_name(role, name)]
-        same = same or [n for n in names if fold(n) == fold(name)]
-        if not same:
-            raise SeqmixedError(
-                f"The {role} column {name!r} is not on the right of the formula {self.formula!r}, "
-                f"which uses {listing(map(repr, names)) or 'no column'}. Add it, or correct {role}."
-            )
-        return same[0]
-
-    def _check(self) -> None:
-        roles = [name for name in (self.arm, self.time, self.subject) if name is not None]
-        if len(set(map(fold, roles))) < len(roles):
-            raise SeqmixedError(f"arm, time and subject must be different columns, not {roles}.")
-        if set(self.left.names()) <= {*self.right.names(), *self.random_side.names(), *roles}:
-            raise SeqmixedError(f"The outcome of {self.formula!r} is also a predictor. Remove it.")
-        if self.window and (not self.time or len(self.window) != 2 or np.diff(self.window) <= 0):
-            raise SeqmixedError(
-                f"window must be two rising times, in a model with time, not {self.window}."
-            )
-        if self.mixed and self.variance != "pooled":
-            raise SeqmixedError(
-                "variance applies to models without random effects. For a spread that differs by "
-                "arm, put the arm in random; for known components, see simulate(known_variances=)."
-            )
-
     @classmethod
     def from_template(cls, template: str, **arguments: Any) -> "Model":
-        """A model from a template in `seqmixed.formulas`, filled with column names.
+        """A model from a template, filled with column names.
 
-        Every template takes ``outcome`` and ``arm``; growth curves take ``time`` and ``subject``,
-        and ``"ancova"`` a ``covariate``. Other arguments go to `Model`.
+        Parameters
+        ----------
+        template
+            One of ``seqmixed.formulas.names()``.
+        **arguments
+            Every template takes ``outcome`` and ``arm``, and those for repeated measures ``time``
+            and ``subject``. ``"ancova"`` takes a ``covariate``, ``"mmrm"`` the column of each
+            subject's ``baseline``, and ``"two-slope"`` the time of its ``knot``.
+            Other arguments go to `Model`.
+
+        Returns
+        -------
+        Model
+            With the template's formula, random effects and covariance.
 
         Examples
         --------
@@ -125,27 +90,44 @@ class Model:
         """
         texts = {key: text for key, text in formulas.load(template).items() if key != "about"}
         fields = [name for _, name, _, _ in string.Formatter().parse(texts["formula"]) if name]
-        needed = dict.fromkeys(fields + ["subject"] * ("random" in texts))
+        needed = dict.fromkeys([*fields, "subject"] if "time" in fields else fields)
         if absent := [name for name in needed if name not in arguments]:
-            raise SeqmixedError(f"The template {template!r} needs the column {listing(absent)}.")
+            what = "the time of its" if absent == ["knot"] else "the column"
+            raise SeqmixedError(f"The template {template!r} needs {what} {listing(absent)}.")
         for name in arguments:
-            check_choice("A template's argument", name, [*needed, *_ARGUMENTS[1:]])
-        quoted = {name: quote(_column_name(name, arguments[name])) for name in needed}
-        options = {name: value for name, value in arguments.items() if name in _ARGUMENTS}
-        filled: dict[str, Any] = {key: text.format(**quoted) for key, text in texts.items()}
+            check_choice("A template's argument", name, [*needed, *ARGUMENTS[1:]])
+        written = {name: _as_written(name, arguments[name]) for name in needed}
+        options = {name: value for name, value in arguments.items() if name in ARGUMENTS}
+        filled: dict[str, Any] = {key: text.format(**written) for key, text in texts.items()}
         return cls(**(filled | options))
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Model":
-        """A model from a file's settings. Its formulas must keep to the allowed list."""
+        """A model from a file's settings. Its formulas must keep to the allowed list.
+
+        Parameters
+        ----------
+        settings
+            The arguments of `Model`, or a ``template`` and those of `from_template`.
+
+        Returns
+        -------
+        Model
+            The model that they state.
+
+        Examples
+        --------
+        >>> Model.from_dict({"formula": "y ~ arm", "arm": "arm"}).estimand()
+        'means'
+        """
         if not isinstance(settings, Mapping):
             raise SeqmixedError(f"model must be a table of settings, not {settings!r}.")
         if "template" in settings:
             model = cls.from_template(**settings)
         else:
             for name in settings:
-                check_choice("A key of the model", name, [*_ARGUMENTS, "template"])
-            if absent := [name for name in _ARGUMENTS[:2] if name not in settings]:
+                check_choice("A key of the model", name, [*ARGUMENTS, "template"])
+            if absent := [name for name in ARGUMENTS[:2] if name not in settings]:
                 raise SeqmixedError(f"The model needs {' and '.join(absent)}, or a template.")
             model = cls(**settings)
         check_allowed("formula", model.formula)
@@ -153,92 +135,30 @@ class Model:
             check_allowed("random", model.random)
         return model
 
-    def to_dict(self) -> dict[str, Any]:
-        """The settings, as `from_dict` takes them."""
-        settings = {name: getattr(self, name) for name in _ARGUMENTS}
-        settings["window"] = list(self.window) if self.window else None
-        return {name: value for name, value in settings.items() if value is not None}
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self.to_dict() == other.to_dict()
-
-    def __hash__(self) -> int:
-        return hash(self.formula)
-
-    def __repr__(self) -> str:
-        return f"Model({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
-
-    @property
-    def mixed(self) -> bool:
-        """Whether the model has random effects."""
-        return bool(self.random_side.terms)
-
-    @property
-    def known_variance(self) -> float | None:
-        """The residual variance, if it is known."""
-        return None if isinstance(self.variance, str) else self.variance
-
-    def describe(self) -> str:
-        """The model in words."""
-        if self.mixed:
-            return f"{self.formula}, with random effects {self.random} by {self.subject}"
-        if self.known_variance is not None:
-            return f"{self.formula}, with known variance {self.known_variance:g}"
-        return self.formula + (
-            ", with a variance for each arm" if self.variance == "by-arm" else ""
-        )
-
-    def estimand(self) -> str:
-        """What the arm effects are, in words."""
-        if self.time is None:
-            return "adjusted means" if self.roles().covariates else "means"
-        span = " from {:g} to {:g}".format(*self.window) if self.window else ""
-        return f"slopes per unit of {self.time}{span}"
-
-    def roles(self, data: Any = None) -> Roles:
-        """The columns used. A name that ``data`` lack may be a constant of the caller's."""
-
-        def is_column(name: str) -> bool:
-            present = isinstance(data, pd.DataFrame) and matching_columns(data, name)
-            return name != "np" and name not in self.captured or bool(present)
-
-        own = (self.arm, self.time, self.subject)
-        right = dict.fromkeys([*self.right.names(), *self.random_side.names()])
-        covariates = tuple(name for name in right if name not in own and is_column(name))
-        outcomes = tuple(
-            name for name in self.left.names() if name not in right and is_column(name)
-        )
-        categorical = frozenset(self.right.categorical() | self.random_side.categorical())
-        return Roles(outcomes, *own, covariates, categorical)
-
-    def read(self, data: pd.DataFrame, arms: Sequence[str] | None = None) -> Clean:
-        """The checked, complete rows of ``data``, in the order in which they are fitted."""
-        return in_fitting_order(clean(data, self.roles(data), arms))
-
     def fit(self, data: pd.DataFrame) -> Fit:
-        """Fit by REML to a frame with one row per measurement. The frame is not changed."""
-        rows = self.read(data)
-        size = len(rows.frame)
-        return fit_rows(self, rows, rows.frame[rows.roles.predictors], np.arange(size), size)[0]
+        """Fit by REML.
+
+        Parameters
+        ----------
+        data
+            A frame with one row per measurement. It is not changed.
+
+        Returns
+        -------
+        Fit
+            The arms' effects, the variance components, and notes on the data and the fit.
+
+        Examples
+        --------
+        >>> from seqmixed import datasets
+        >>> model = Model("weight ~ diet * day", "diet", "day", "chick", compare_at=21)
+        >>> model.fit(datasets.load("chicks")).compare("control").estimate.round(1).tolist()
+        [43.9, 92.5, 66.6]
+        """
+        return fit_once(self, self.read(data))
 
 
-def _column_name(role: str, name: Any) -> str:
-    if not isinstance(name, str) or not name.strip():
-        raise SeqmixedError(f"{role} must be the name of a column, not {name!r}.")
-    return name
-
-
-def _random_side(random: Any, subject: str | None) -> Side:
-    if random is None:
-        return Side(())
-    if isinstance(random, str) and "|" in random:
-        raise SeqmixedError(
-            f"random {random!r} is in lme4's notation. Write (day | id) as random='~ day', "
-            "subject='id'."
-        )
-    left, right = parse("random", random)
-    if left.terms:
-        raise SeqmixedError(f"random {random!r} takes nothing to the left of '~'.")
-    if right.terms and subject is None:
-        raise SeqmixedError("Random effects need subject, the column that identifies subjects.")
-    return right
+def _as_written(field: str, value: Any) -> str:
+    if field == "knot":
+        return repr(check_number(field, value)).removesuffix(".0")
+    return quote(column_name(field, value))

@@ -5,22 +5,26 @@ import importlib
 import inspect
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from types import ModuleType
+from functools import cache
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from scipy.interpolate import BSpline
 
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.formula import SPLINES, Side, column_of
+from seqmixed.model.visits import times_of
+from seqmixed.result import Array
 
 _FUNCTIONS = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
-_STATEFUL = ("center", "standardize", "scale", "te", *SPLINES)
+STATEFUL = ("center", "standardize", "scale", "te", *SPLINES)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,11 @@ class _Module:
     """A module by its name, which pickles."""
 
     name: str
+
+
+def is_module(value: Any) -> bool:
+    """Whether a captured value stands for a module."""
+    return isinstance(value, _Module)
 
 
 def capture(sides: Iterable[Side], scope: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,14 +56,22 @@ def capture(sides: Iterable[Side], scope: Mapping[str, Any]) -> dict[str, Any]:
     return captured
 
 
-def environment(captured: Mapping[str, Any], first: int, rows: int) -> patsy.EvalEnvironment:
+def environment(
+    captured: Mapping[str, Any], first: int, rows: int, categorical: Callable[..., Any]
+) -> patsy.EvalEnvironment:
     """For a frame of ``rows`` rows. Knots and centres come from its ``first`` rows alone."""
+    transforms = {name: _stateful(_memorizing_first(name), (first, rows)) for name in STATEFUL}
+    transforms["post_baseline"] = _stateful(_PostBaseline, (first, rows))
+    return patsy.EvalEnvironment([own_names(captured) | transforms | {"C": categorical}])
+
+
+def own_names(captured: Mapping[str, Any]) -> dict[str, Any]:
+    """The elementary functions and the caller's objects, by the names that a formula uses."""
     own = {
         name: importlib.import_module(value.name) if isinstance(value, _Module) else value
         for name, value in captured.items()
     }
-    transforms = {name: _frozen(name, first, rows) for name in _STATEFUL}
-    return patsy.EvalEnvironment([_FUNCTIONS | transforms | {"C": _categorical} | own])
+    return _FUNCTIONS | own
 
 
 def check_width(what: str, columns: float) -> None:
@@ -67,23 +84,56 @@ def check_width(what: str, columns: float) -> None:
         )
 
 
-def _categorical(data: Any, *arguments: Any, **options: Any) -> Any:
-    if isinstance(data, pd.Series | np.ndarray):
-        check_width(f"C({getattr(data, 'name', '...')})", len(pd.unique(data)))
-    return patsy.builtins.C(data, *arguments, **options)
+class _PostBaseline:
+    """``post_baseline(time)``: 0 at the first look's earliest visit, and 1 after it."""
+
+    def __init__(self, first: int, rows: int) -> None:
+        self.first, self.baseline = first, np.nan
+
+    def memorize_chunk(self, time: pd.Series) -> None:
+        self.baseline = times_of(time)[: self.first].min()
+
+    def memorize_finish(self) -> None:
+        """There is one chunk, so nothing is left to do."""
+
+    def transform(self, time: pd.Series) -> Array:
+        return (times_of(time) > self.baseline).astype(float)
 
 
-def _frozen(name: str, first: int, rows: int) -> Any:
-    transform = getattr(patsy.builtins, name).__patsy_stateful_transform__
+def _stateful(transform: type, sizes: tuple[int, int]) -> Any:
+    """What patsy takes for a stateful transform: a name that says how to make one."""
+    return SimpleNamespace(__patsy_stateful_transform__=lambda: transform(*sizes))
 
-    def memorize_chunk(self: Any, *arguments: Any, **options: Any) -> None:
-        given = inspect.signature(transform.memorize_chunk).bind(self, *arguments, **options)
-        sizes = [given.arguments.get(option) or 0 for option in ("df", "degree")]
-        if name == "te":
-            sizes = [math.prod(np.shape(basis)[1] for basis in arguments if np.ndim(basis) == 2)]
-        check_width(f"{name}()", max(sizes))
-        data = len(arguments) if name == "te" else 1
-        early = [a[:first] if np.shape(a)[:1] == (rows,) else a for a in arguments[:data]]
-        transform.memorize_chunk(self, *early, *arguments[data:], **options)
 
-    return patsy.stateful_transform(type(name, (transform,), {"memorize_chunk": memorize_chunk}))
+@cache
+def _memorizing_first(name: str) -> type:
+    """patsy's transform, changed to learn from the first rows of a frame only."""
+    patsys: Any = getattr(patsy.builtins, name).__patsy_stateful_transform__
+
+    class Transform(patsys):
+        def __init__(self, first: int, rows: int) -> None:
+            super().__init__()
+            self.first, self.rows = first, rows
+
+        def memorize_chunk(self, *arguments: Any, **options: Any) -> None:
+            given = inspect.signature(super().memorize_chunk).bind(*arguments, **options)
+            sizes = [given.arguments.get(option) or 0 for option in ("df", "degree")]
+            if name == "te":
+                sizes = [math.prod(np.shape(a)[1] for a in arguments if np.ndim(a) == 2)]
+            check_width(f"{name}()", max(sizes))
+            data = len(arguments) if name == "te" else 1
+            early = [
+                a[: self.first] if np.shape(a)[:1] == (self.rows,) else a for a in arguments[:data]
+            ]
+            super().memorize_chunk(*early, *arguments[data:], **options)
+
+        def transform(self, *arguments: Any, **options: Any) -> Any:
+            if name != "bs":
+                return super().transform(*arguments, **options)
+            given = inspect.signature(super().transform).bind(*arguments, **options).arguments
+            # patsy refuses a value beyond the bounds. As in R, the end pieces continue there.
+            x = np.asarray(given["x"], dtype=float).ravel()
+            basis = BSpline.design_matrix(x, self._all_knots, self._degree, extrapolate=True)
+            return basis.toarray()[:, 0 if given.get("include_intercept") else 1 :]
+
+    return Transform

@@ -1,7 +1,7 @@
-"""Designs as planned, and the covariance that their effects would have."""
+"""Designs as planned, and the rows that they are expected to give."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,11 @@ from scipy.stats import qmc
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_choice, check_number, check_numbers, listing
 from seqmixed.model.columns import label, match
-from seqmixed.model.estimates import Estimates
-from seqmixed.model.matrices import Matrices
-from seqmixed.model.random_coefficients.kenward_roger import estimate
-from seqmixed.model.random_coefficients.moments import Components, Moments
-from seqmixed.model.random_coefficients.sample import Sample, whitening
+from seqmixed.model.population import Population
+from seqmixed.model.rows import PlannedRows, Rows
+from seqmixed.model.sample import Sample
+from seqmixed.model.specification import Specification
+from seqmixed.model.whitening import whitening
 from seqmixed.result import Array
 
 ByArm = float | Mapping[Any, float]
@@ -113,63 +113,54 @@ class PlannedDesign:
         return patterns, np.array([np.bincount(index.ravel(), w, len(patterns)) for w in weights])
 
 
-@dataclass(frozen=True, eq=False)
-class Projection:
-    """Rows that have not all been seen yet, reduced to what the effects' covariance needs."""
+def analysed_visits(model: Specification, planned: Sequence[float] | Array, first: float) -> Array:
+    """The planned visits that a model with a mean for each has rows for.
 
-    moments: Moments
-    rows: Array
-    to_z: Array
+    A design may list the baseline, although the rows analysed start at a later ``first`` visit.
+    """
+    visits = np.array(planned, dtype=float)
+    return visits[visits >= first] if model.by_visit else visits
 
-    @classmethod
-    def of_frame(cls, matrices: Matrices, frame: pd.DataFrame) -> "Projection":
-        """From the predictors of every row."""
-        every = np.arange(len(frame))
-        sample = Sample(matrices, frame, every, pd.Series(np.zeros(len(frame))), len(frame))
-        return cls(sample.moments(every), sample.rows, sample.to_z)
 
-    @classmethod
-    def of_design(
-        cls, matrices: Matrices, design: PlannedDesign, due: Array | None = None
-    ) -> "Projection":
-        """From a planned design whose arms all have the first look's covariates."""
-        profiles, shares = matrices.profiles()
-        arms = list(profiles[matrices.roles.arm].cat.categories)
-        patterns, counts = design.patterns(arms, design.due_in_full(arms) if due is None else due)
-        most = max(_UNITS // len(patterns), 8)
-        if len(shares) > most:
-            chosen = np.searchsorted(shares.cumsum(), (np.arange(most) + 0.5) / most)
-            profiles, shares = profiles.iloc[chosen], np.full(most, 1 / most)
-        frame = matrices.crossed(profiles, np.array(design.visits))
-        x, z = matrices.fixed(frame), matrices.random(frame)
-        to_x = whitening(x, matrices.fixed_names, len(matrices.fixed_names))[0]
-        to_z = whitening(z, matrices.random_names)[0] * np.sqrt(len(arms) * len(shares))
-        arm, profile, pattern = np.indices((len(arms), len(shares), len(patterns))).reshape(3, -1)
+def planned_rows(
+    population: Population, design: PlannedDesign, due: Array | None = None
+) -> PlannedRows:
+    """The rows of a planned design whose arms all have the population's covariates.
 
-        def by_unit(matrix: Array) -> Array:
-            shaped = matrix.reshape(len(arms), len(shares), len(design.visits), matrix.shape[1])
-            return shaped[arm, profile].transpose(2, 1, 0)[None]
+    ``due`` is as in `PlannedDesign.observations`; by default everybody is followed to the end.
+    """
+    matrices, (profiles, shares) = population.matrices, population.profiles
+    arms, times = matrices.arms, np.array(design.visits)
+    patterns, counts = design.patterns(arms, design.due_in_full(arms) if due is None else due)
+    if matrices.visit_labels is not None:
+        times = matrices.visits
+    analysed = np.isin(times, analysed_visits(matrices.model, times, matrices.visits[0]))
+    patterns, times = patterns[:, analysed], times[analysed]
+    most = max(_UNITS // len(patterns), 8)
+    if len(shares) > most:
+        chosen = np.searchsorted(shares.cumsum(), (np.arange(most) + 0.5) / most)
+        profiles, shares = profiles[chosen], np.full(most, 1 / most)
+    x, z = matrices.both(population.crossed(profiles, times))
+    to_x = whitening(x).transform
+    # A planned subject is an arm, a covariate profile and a pattern of visits, with a weight.
+    arm, profile, pattern = np.indices((len(arms), len(shares), len(patterns))).reshape(3, -1)
+    subject, visit = np.nonzero(patterns[pattern])
+    source = (arm * len(shares) + profile)[subject] * len(times) + visit
+    rows = Rows(
+        x=(x @ to_x)[source],
+        z=z[source],
+        y=np.zeros(len(source)),
+        subject=subject,
+        arm=arm[subject],
+        time=times[visit],
+        visits=np.union1d(matrices.visits, times),
+        weight=counts[arm, pattern] * shares[profile],
+    )
+    return PlannedRows(rows, population.functions(matrices.model.target) @ to_x)
 
-        weight = counts[arm, pattern] * shares[profile]
-        d = by_unit(np.column_stack([x @ to_x, np.zeros(len(x))])) * np.sqrt(weight)
-        stratum = arm if matrices.model.variance == "by-arm" else None
-        seen = patterns[pattern].T[None]
-        moments = Moments.from_visits(seen, by_unit(z @ to_z), d, weight, stratum, len(arms))
-        return cls(moments, matrices.effect_rows() @ to_x, to_z)
 
-    def components(self, components: Components, to_z: Array) -> Components:
-        """Components stated for ``Z @ to_z``, restated for this design's columns."""
-        change = np.linalg.solve(self.to_z, to_z)
-        return components._replace(psi=change @ components.psi @ change.T)
-
-    def covariance(self, components: Components, to_z: Array) -> Array:
-        """The covariance of the arm effects, at each trial's components."""
-        moments = self.moments.take(np.zeros(len(components.psi), int))
-        return moments.generalised(self.components(components, to_z), self.rows)[1]
-
-    def estimates(self, components: Components, to_z: Array) -> Estimates:
-        """The standard errors and degrees of freedom that a fit with these components has."""
-        within = self.moments.within.copy()
-        within[..., -1, -1] = 1  # they do not depend on the outcomes, so any will do
-        moments = replace(self.moments, within=within)
-        return estimate(moments, self.components(components, to_z), self.rows)
+def rows_to_come(population: Population, frame: pd.DataFrame) -> PlannedRows:
+    """Rows whose predictors are all known, as in a replay."""
+    sample = Sample(population.matrices, frame, np.arange(len(frame)))
+    functions = population.functions(population.matrices.model.target)
+    return PlannedRows(sample.rows, functions @ sample.whitening.transform)

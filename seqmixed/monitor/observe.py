@@ -5,21 +5,28 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from seqmixed.errors import SeqmixedError
-from seqmixed.model.fit import check_estimable, fit_rows
+from seqmixed.errors import SeqmixedError, listing
+from seqmixed.model.across_looks import project
+from seqmixed.model.fitting import LookFit, fit_look
 from seqmixed.model.frame import Clean
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.model import Model
-from seqmixed.model.planned import Projection
+from seqmixed.model.planned import analysed_visits, planned_rows, rows_to_come
+from seqmixed.model.population import Population
+from seqmixed.model.python_terms import callers_values
+from seqmixed.model.rows import PlannedRows
+from seqmixed.model.sample import Seen, estimable
+from seqmixed.model.solution import check_not_zero
+from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.observation import Observation
 from seqmixed.monitor.outside import from_estimates
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.row_history import fingerprint, reconcile, stack
-from seqmixed.result import plain
+from seqmixed.notes import Note, remark, warning
+from seqmixed.result import Array, plain
 
 
 class WholeDesign:
@@ -27,15 +34,17 @@ class WholeDesign:
 
     def __init__(self, data: Clean) -> None:
         self.arms, self._frame = data.arms, data.frame[data.roles.predictors]
-        self._projection: Projection | None = None
+        self._planned: PlannedRows | None = None
 
-    def projection(self, matrices: Matrices, first: pd.DataFrame) -> Projection:
+    def planned_rows(self, population: Population) -> PlannedRows:
         """The same at every look, since the first look fixes the estimand."""
-        if self._projection is None:
+        if self._planned is None:
+            first = population.matrices.reference
             frame = stack([first, self._frame])
-            wider = Matrices(matrices.model, matrices.roles, frame, len(first))
-            self._projection = Projection.of_frame(wider, frame.iloc[len(first) :])
-        return self._projection
+            rest, model = frame.iloc[len(first) :], population.matrices.model
+            wider = Matrices(model, population.matrices.roles, rest, frame.iloc[: len(first)])
+            self._planned = rows_to_come(Population(wider, population.following), rest)
+        return self._planned
 
 
 def observe(
@@ -49,34 +58,117 @@ def observe(
     _check_estimand_is_fixed(model)
     rows = model.read(data, arms)
     family = plan.family(rows.arms)
+    python = _unchanged_python(model, rows, earlier)
     history = reconcile([look.entry for look in earlier if look.entry], rows)
-    first = len(history.looks[0])
-    fit, sample, components = fit_rows(model, rows, history.seen, history.looks[-1], first)
-    names = list(family.names) * (len(family.weights) // len(family.names))
-    check_estimable(model, names, family.weights, fit.cov.to_numpy())
-    effects, joint = sample.across_looks(components, history.looks, history.visits)
+    seen = Seen(history.seen, history.looks, history.visits, _planned_visits(plan, rows))
+    found = fit_look(model, rows, seen)
+    fit, solution = found.fit, found.solution
+    usable, notes = _estimable(model, family, found)
+    notes += _outcome_notes(solution.population.matrices, rows, locked=bool(earlier))
+    effects, joint = found.across_looks()
     for k, look in enumerate(earlier):
         if np.isnan(effects[0, k, 0]) or not history.trusted:
             effects[0, k] = look.effects
-    projection = None
-    if plan.design is not None:
-        projection = Projection.of_design(sample.matrices, plan.design)
-    elif whole is not None:
-        projection = whole.projection(sample.matrices, history.seen.iloc[:first])
-    counts = fit.counts()
     evidence = Evidence(
-        fit._estimates,
+        found.estimates(joint),
         effects,
         joint,
-        counts["rows"].to_numpy()[None],
-        counts["subjects"].to_numpy()[None],
-        None if projection is None else projection.covariance(components, sample.to_z),
+        np.bincount(solution.rows.arm)[None],
+        solution.subjects[None],
+        _covariance_at_the_end(plan, found, whole),
     )
-    notes = [*fit.notes, *history.notes]
-    scale, cov_re = np.asarray(fit.scale), fit.cov_re.to_numpy()
-    kept = plain({"llf": fit.llf, "scale": scale, "cov_re": cov_re, "singular": fit.singular})
-    digest = fingerprint(rows.frame)
-    return Observation(family, evidence, digest, notes, fit, history.entry, components=kept)
+    return Observation(
+        family,
+        evidence,
+        fingerprint(rows.frame),
+        [*fit.notes, *notes, *history.notes],
+        fit,
+        history.entry,
+        estimable=usable,
+        components=_components(found) | ({"python": python} if python else {}),
+    )
+
+
+def _planned_visits(plan: Plan, rows: Clean) -> Sequence[float]:
+    model, design = plan.model, plan.design
+    if design is None or model is None or model.time is None or model.labelled:
+        return ()
+    return analysed_visits(model, design.visits, rows.frame[model.time].min()).tolist()
+
+
+def _covariance_at_the_end(plan: Plan, found: LookFit, whole: WholeDesign | None) -> Array | None:
+    population, fitted = found.solution.population, found.solution.fitted
+    if plan.design is not None:
+        return project(fitted, planned_rows(population, plan.design))
+    return None if whole is None else project(fitted, whole.planned_rows(population))
+
+
+def _estimable(model: Model, family: Family, found: LookFit) -> tuple[Array, list[Note]]:
+    """Which contrasts the data can estimate, and a note on the others."""
+    blind, cov = found.solution.effects.blind, found.solution.estimates.cov[0]
+    check_not_zero(model, family.names, family.weights, cov, blind)
+    usable = estimable(family.weights, blind)
+    if family.omnibus:
+        usable = np.array([usable.all()])
+    if usable.all():
+        return usable, []
+    names = listing(np.array(family.names)[~usable], 20)
+    reason = " ".join(note for note in found.fit.notes if note.kind == "empty-visit")
+    if not usable.any():
+        raise SeqmixedError(
+            f"These data cannot estimate {names} yet, so there is nothing to test. "
+            f"{reason or 'Columns that it needs are aliased with others, or empty.'} Look again "
+            "when there are more data."
+        )
+    text = f"These data cannot estimate {names} yet. What is not tested now releases no alpha."
+    masked = "Some contrasts cannot be estimated yet. They are not tested, and release no alpha."
+    return usable, [remark("not-estimable", text, masked=masked)]
+
+
+def _components(found: LookFit) -> dict[str, Any]:
+    """The fit's variances, for the record and the report."""
+    fit, variances = found.fit, found.solution.fitted.variances
+    cov_re = variances.cov_re if fit.cov_re.index.nlevels > 1 else variances.cov_re[0]
+    kept = {
+        "llf": fit.llf,
+        "scale": np.asarray(fit.scale),
+        "cov_re": cov_re,
+        "singular": fit.singular,
+    }
+    if fit.structure is not None:
+        kept["structure"] = fit.structure
+    if variances.visits is not None and variances.by_visit is not None:
+        kept["visits"] = found.solution.population.matrices.visits_at(variances.visits)
+        kept["by_visit"] = variances.by_visit
+    return plain(kept)
+
+
+def _unchanged_python(model: Model, rows: Clean, earlier: Sequence[Look]) -> dict[str, Any]:
+    """What the formula takes from the caller's Python, which must be as at the earlier looks."""
+    now = callers_values(model.sides, model.captured, set(rows.frame.columns))
+    before = earlier[-1].components.get("python", {}) if earlier else {}
+    for name, old in before.items():
+        new, then = np.array(now.get(name, []), float), np.array(old, float)
+        if new.shape != then.shape or not np.allclose(new, then, 1e-7, 0, equal_nan=True):
+            was = f"It was {old:g}" if isinstance(old, float) else "It gave other values"
+            raise SeqmixedError(
+                f"{name} in the formula has changed since look {len(earlier)}. {was} then. The "
+                "model must stay as it was planned, so define it as before."
+            )
+    return now
+
+
+def _outcome_notes(matrices: Matrices, rows: Clean, locked: bool) -> list[Note]:
+    """Refuse an outcome such as ``y / y.max()``; in a trial that has begun, warn of it."""
+    if not (parts := matrices.outcome_summaries(rows.frame)):
+        return []
+    text = (
+        f"{parts[0]} depends on all the rows, so the outcome would change its meaning at every "
+        "look. Use a fixed number in its place."
+    )
+    if not locked:
+        raise SeqmixedError(text)
+    return [warning("changing-outcome", text, masked="the outcome's scale changes between looks.")]
 
 
 def _check_estimand_is_fixed(model: Model) -> None:
@@ -88,6 +180,6 @@ def _check_estimand_is_fixed(model: Model) -> None:
     for call in (*model.right.calls("bs"), *model.random_side.calls("bs")):
         if not {"lower_bound", "upper_bound"} <= {word.arg for word in call.keywords}:
             raise SeqmixedError(
-                f"{ast.unparse(call)} would be undefined beyond the first look's values, since "
-                "knots stay fixed between looks. Give it lower_bound and upper_bound, or use cr()."
+                f"{ast.unparse(call)} would end at the first look's values, since knots stay fixed "
+                "between looks. Give it lower_bound and upper_bound, or use cr()."
             )

@@ -1,6 +1,6 @@
 """Which rows each look had, and what changed from one export to the next.
 
-The ledger holds predictors only. Changed outcomes are noticed through a 24-bit digest of each
+The history holds predictors only. Changed outcomes are noticed through a 24-bit digest of each
 group of at least eight rows, from which no outcome can be recovered.
 """
 
@@ -14,6 +14,7 @@ import pandas as pd
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.frame import Clean, Roles
+from seqmixed.notes import Note, remark
 from seqmixed.result import Array, count
 
 _GROUP = 8
@@ -21,7 +22,7 @@ _GROUP = 8
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """One look's part of the ledger.
+    """One look's part of the history of rows.
 
     ``added`` holds the rows that no earlier look had, ``absent`` the positions of the earlier
     rows that this look lacks, and ``digests`` those of its outcomes.
@@ -56,7 +57,7 @@ def _categorical(values: list[str]) -> pd.Categorical:
 
 @dataclass(frozen=True, eq=False)
 class Reconciled:
-    """A new export set against the ledger.
+    """A new export set against the history of rows.
 
     ``seen`` holds every row so far, and ``looks`` each look's positions in it, the new one last.
     Rows with the same ``visits`` code are one measurement. ``trusted`` is false if the earlier
@@ -67,7 +68,7 @@ class Reconciled:
     looks: list[Array]
     visits: Array
     entry: Entry
-    notes: list[str]
+    notes: list[Note]
     trusted: bool
 
 
@@ -197,48 +198,54 @@ def _whose(seen: pd.DataFrame, roles: Roles, rows: Array) -> str:
     return f"{noun} {listing(seen[name].iloc[rows].unique(), 8)}"
 
 
+def _change(kind: str, what: str, details: str) -> Note:
+    return remark(kind, what + details, masked=f"{what} (details withheld).")
+
+
 def _row_changes(
     seen: pd.DataFrame, roles: Roles, before: Array, current: Array, visits: Array
-) -> list[str]:
+) -> list[Note]:
     gone = before[~np.isin(before, current, kind="table")]
     replaced = np.isin(visits[gone], visits[current], kind="table")
     notes = []
     if replaced.any():
         rows = gone[replaced]
-        notes.append(
-            f"Covariates changed in {count(len(rows), 'row')} ({_whose(seen, roles, rows)})."
-        )
+        what = f"Covariates changed in {count(len(rows), 'row')}"
+        notes.append(_change("covariates-changed", what, f" ({_whose(seen, roles, rows)})."))
     if not replaced.all():
         rows = gone[~replaced]
-        note = f"{count(len(rows), 'row')} of the last look vanished ({_whose(seen, roles, rows)})"
+        what = f"{count(len(rows), 'row')} of the last look vanished"
+        note = f" ({_whose(seen, roles, rows)})"
         if roles.subject:
             codes = seen[roles.subject].cat.codes.to_numpy()
             if withdrawn := len(np.setdiff1d(codes[rows], codes[current])):
                 note += f", and with them {count(withdrawn, 'subject')} altogether"
-        notes.append(note + ". The boundary allows for it.")
+        notes.append(_change("rows-vanished", what, f"{note}. The boundary allows for it."))
     return notes
 
 
 def _value_changes(
     seen: pd.DataFrame, roles: Roles, before: Array, digests: Array, hashes: Array, subject: Array
-) -> list[str]:
+) -> list[Note]:
     groups = _groups(subject[before])
     whole = np.bincount(groups, hashes[before] == 0) == 0
     changed = whole & (_digests(hashes, before, groups) != digests)
     notes = []
     if changed.any() and roles.subject is None:
-        notes.append(
+        text = (
             "Earlier outcomes have changed, or their rows are in another order; a subject column "
             "in the model would tell which."
         )
+        notes.append(remark("outcomes-changed", text, masked=True))
     elif changed.any():
-        notes.append(
-            f"At least {count(int(changed.sum()), 'outcome')} of the last look changed, among "
-            f"{_whose(seen, roles, before[changed[groups]])}. The corrected values are used."
-        )
+        what = f"At least {count(int(changed.sum()), 'outcome')} of the last look changed"
+        whose = _whose(seen, roles, before[changed[groups]])
+        details = f", among {whose}. The corrected values are used."
+        notes.append(_change("outcomes-changed", what, details))
     if (unchecked := before[~whole[groups] & (hashes[before] != 0)]).size:
-        notes.append(
+        text = (
             f"The earlier outcomes of {_whose(seen, roles, unchecked)} could not be checked for "
             "changes, because rows checked together with them are gone."
         )
+        notes.append(remark("outcomes-unchecked", text))
     return notes

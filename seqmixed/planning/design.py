@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,8 @@ from seqmixed.monitor.wording import describe_plan
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.power import ExpectedLooks
 from seqmixed.planning.scenario import Scenario
+from seqmixed.planning.simulate import Simulation
 from seqmixed.result import Block, PathLike, Result, Table
-
-if TYPE_CHECKING:
-    from seqmixed.planning.simulate import Simulation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,7 +72,7 @@ class Design(Result):
         shifts = expected.shifts(check_number("size", size, 0), check_number("effect", effect))
         return expected.any_rejection(shifts)
 
-    def report(self, path: PathLike, *, simulation: "Simulation | None" = None) -> Path:
+    def report(self, path: PathLike, *, simulation: Simulation | None = None) -> Path:
         """Write a self-contained HTML report for a protocol, with a simulation if one is given."""
         from seqmixed.report.html import design_report
 

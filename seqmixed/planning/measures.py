@@ -15,7 +15,7 @@ _SQUARE, _GAP = "square", "gap"  # only there to derive other measures
 
 def true_nulls(planned_trial: PlannedTrial) -> Array:
     """Which of the tested hypotheses hold in the scenario."""
-    plan, effects = planned_trial.plan, planned_trial.cohort.effects
+    plan, effects = planned_trial.plan, planned_trial.subjects.effects
     truth, tiny = (
         planned_trial.family.weights @ effects,
         1e-12 * (np.abs(effects).max() + plan.margin),
@@ -27,7 +27,7 @@ def true_nulls(planned_trial: PlannedTrial) -> Array:
 def _by_trial(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Array]:
     plan, family, outcomes = planned_trial.plan, planned_trial.family, batch.outcomes
     rejected, null = outcomes.rejected_at < NEVER, true_nulls(planned_trial)
-    truth = family.weights @ planned_trial.cohort.effects
+    truth = family.weights @ planned_trial.subjects.effects
     values = {
         "power": rejected.any(axis=1),
         "family-wise error": (rejected & null).any(axis=1),
@@ -52,7 +52,9 @@ def _by_trial(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Array]:
         values["coverage"] = batch.covered
     if planned_trial.model.mixed:
         values["any singular fit"] = batch.singular > 0
-    benefit = plan.sign * planned_trial.cohort.effects
+    if len(planned_trial.model.structures) > 1:
+        values["any fallback"] = batch.fell_back > 0
+    benefit = plan.sign * planned_trial.subjects.effects
     if plan.allocation and np.ptp(benefit):
         worst, best = batch.subjects[:, benefit.argmin()], batch.subjects[:, benefit.argmax()]
         values |= {INFERIOR: worst, _SQUARE: worst**2, _GAP: best - worst}

@@ -10,16 +10,20 @@ from scipy.special import ndtri
 from seqmixed.boundary.genz import sobol
 from seqmixed.boundary.schedule import check_rising
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.fit import check_estimable
+from seqmixed.model.choice import estimator_of
+from seqmixed.model.estimates import Estimates
 from seqmixed.model.matrices import Matrices
-from seqmixed.model.planned import Projection
-from seqmixed.model.random_coefficients.moments import Components
-from seqmixed.model.random_coefficients.sample import whitening
+from seqmixed.model.planned import planned_rows
+from seqmixed.model.population import Population
+from seqmixed.model.rows import PlannedRows, Rows
+from seqmixed.model.sample import estimable
+from seqmixed.model.solution import check_not_zero
+from seqmixed.model.whitening import whitening
 from seqmixed.monitor.alpha_spent import check_can_spend
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.timing import planned_counts
+from seqmixed.notes import Note, warning
 from seqmixed.planning.scenario import Scenario
-from seqmixed.planning.subjects import PlannedSubjects
 from seqmixed.result import Array
 
 _PROFILES = 32  # covariate values that stand for the population
@@ -38,8 +42,9 @@ class PlannedTrial:
             )
         check_can_spend(plan)
         self.model, self.scenario = plan.model, scenario
-        self.cohort = cohort = PlannedSubjects(scenario, plan.arms or scenario.arms, plan.model)
-        self.family = plan.family(cohort.arms)
+        self.estimator = estimator_of(plan.model)
+        self.subjects = planned = scenario._planned_subjects(plan.arms or scenario.arms, plan.model)
+        self.family = plan.family(planned.arms)
         self.looks = check_rising("looks", looks)
         plan.check_looks(len(self.looks))
         self.dates = look_dates(scenario, self.looks) + 1e-9  # a visit on the day counts
@@ -57,104 +62,116 @@ class PlannedTrial:
 
     def _due(self, date: float) -> Array:
         """By arm, how many subjects have had 1, 2, ... visits due."""
-        cohort = self.cohort
-        due = np.zeros((len(cohort.arms), len(cohort.visits) + 1))
-        np.add.at(due, (cohort.arm, (cohort.date <= date).sum(axis=0)), 1)
+        planned = self.subjects
+        due = np.zeros((len(planned.arms), len(planned.visits) + 1))
+        np.add.at(due, (planned.arm, (planned.date <= date).sum(axis=0)), 1)
         return due[:, 1:]
 
     def _build_matrices(self) -> None:
-        cohort, roles = self.cohort, replace(self.cohort.roles, subject=None)
-        values = (
-            ndtri(sobol(len(roles.covariates), _PROFILES // 2))
-            if roles.covariates
-            else np.empty((0, 1))
+        """The design of typical subjects in each arm, in columns that suit the whole trial."""
+        planned, roles = self.subjects, replace(self.subjects.roles, subject=None)
+        half = np.empty((0, 1))
+        if roles.covariates:
+            half = ndtri(sobol(len(roles.covariates), _PROFILES // 2))
+        values = np.hstack([half, -half])[:, None, :, None]  # covariates, arms, profiles, visits
+        arms = np.arange(len(planned.arms))[:, None, None]
+        frame = planned.predictors(arms, planned.visits, list(values))
+        matrices = Matrices(self.model, roles, frame)
+        self.population = Population(matrices)
+        x, z = matrices.both(frame)
+        whitened, typical = whitening(x), len(frame) // len(planned.visits)
+        self._to_x = whitened.transform * np.sqrt(typical / len(planned.arm))
+        effects = self.population.functions(self.model.target)
+        functions, blind = effects @ self._to_x, whitened.blind(effects)
+        if not estimable(self.family.weights, blind).all():
+            raise SeqmixedError(
+                "The scenario's visits cannot estimate the contrasts under "
+                f"{self.model.formula!r}: columns that they need are aliased with others, or "
+                "empty. Add visits, or take a term out of the formula."
+            )
+        names, weights = self.family.names, self.family.weights
+        check_not_zero(self.model, names, weights, functions @ functions.T, blind)
+        rows = Rows(
+            x=x @ self._to_x,
+            z=z,
+            y=np.zeros(len(frame)),
+            subject=np.repeat(np.arange(typical), len(planned.visits)),
+            arm=frame[roles.arm].array.codes.astype(np.intp),
+            time=np.resize(planned.visits, len(frame)),
+            visits=np.union1d(matrices.visits, planned.visits),
         )
-        values = np.hstack([values, -values])[:, None, :, None]
-        arms = np.arange(len(cohort.arms))[:, None, None]
-        frame = cohort.predictors(arms, cohort.visits, list(values))
-        self.matrices = matrices = Matrices(self.model, roles, frame, len(frame))
-        x, z = matrices.fixed(frame), matrices.random(frame)
-        units = len(frame) / len(cohort.visits)
-        self.to_x = whitening(x, matrices.fixed_names)[0] * np.sqrt(units / len(cohort.arm))
-        self.to_z = whitening(z, matrices.random_names)[0] * np.sqrt(units)
-        self.rows = matrices.effect_rows() @ self.to_x
-        names = list(self.family.names) * len(self.family.weights)
-        check_estimable(self.model, names, self.family.weights, self.rows @ self.rows.T)
-        self._x, self._z = x @ self.to_x, z @ self.to_z
-        self._times = np.resize(cohort.visits, len(frame))
+        self.population_rows = PlannedRows(rows, functions)
 
     def counts(self, look: int) -> tuple[Array, Array]:
         """The expected rows, and the subjects, of each arm at a look."""
         due = self.due[look]
-        return self.cohort.design.observations(self.cohort.arms, due), due.sum(axis=1)
+        return self.subjects.design.observations(self.subjects.arms, due), due.sum(axis=1)
 
     def _with_total(self, plan: Plan) -> Plan:
         """The total and the shares as the last look has them."""
         if plan.timing == "calendar":
             return plan.replace(total=float(self.looks[-1]))
         rows, subjects = self.counts(-1)
-        complete = subjects.sum() == self.due[-1][:, -1].sum() == len(self.cohort.arm)
+        complete = subjects.sum() == self.due[-1][:, -1].sum() == len(self.subjects.arm)
         if complete and needs_information(plan):
-            return plan.replace(total=self.cohort.design.to_dict())
+            return plan.replace(total=self.subjects.design.to_dict())
         planned = rows if plan.timing == "observations" else subjects
-        uneven = dict(zip(self.cohort.arms, planned, strict=True)) if np.ptp(planned) else None
+        uneven = dict(zip(self.subjects.arms, planned, strict=True)) if np.ptp(planned) else None
         total = None if plan.timing == "information" else planned.sum()
         return plan.replace(total=total, shares=plan.shares or uneven)
 
-    def notes(self) -> tuple[str, ...]:
-        """What a reader would not expect: a total that does not fit the scenario."""
+    def notes(self) -> tuple[Note, ...]:
+        """What a reader would not expect: a total or looks that do not fit the scenario."""
         plan, notes = self.plan, []
+        counts = np.array([self.counts(look) for look in range(len(self.due))]).sum(axis=2)
         if plan.timing in ("observations", "subjects"):
-            counted = [
-                self.counts(k)[plan.timing == "subjects"].sum() for k in range(len(self.due))
-            ]
-            reached = np.array(counted) / planned_counts(plan, self.cohort.arms).sum() > 1 - 1e-9
+            counted = counts[:, 0 if plan.timing == "observations" else 1]
+            reached = counted / planned_counts(plan, self.subjects.arms).sum() > 1 - 1e-9
             if reached[:-1].any():
-                notes.append(
-                    f"Warning: the plan's total of {plan.timing} is reached at look "
-                    f"{reached.argmax() + 1}, which is therefore final. Later looks do not happen."
+                text = (
+                    f"the plan's total of {plan.timing} is reached at look {reached.argmax() + 1}, "
+                    "which is therefore final. Later looks do not happen."
                 )
-        return tuple(notes)
+                notes.append(warning("early-total", text, masked=True))
+        entered, completed = counts[-1, 1], self.due[-1][:, -1].sum()
+        if self.scenario.repeated and (entered < len(self.subjects.arm) or not completed):
+            text = (
+                f"looks are calendar times, not fractions. By the last, at {self.looks[-1]:g}, "
+                f"{entered:.0f} of {len(self.subjects.arm)} subjects have entered and "
+                f"{completed:.0f} have reached their last visit; the last visit of all is at "
+                f"{self.subjects.date.max():g}."
+            )
+            notes.append(warning("looks-end-early", text, masked=True))
+        return (*self.model.faults, *notes)
 
-    def projection(self, look: int | None = None) -> Projection:
+    def expected_rows(self, look: int | None = None) -> PlannedRows:
         """The expected rows at a look; by default at the plan's end."""
         if look is None and self.plan.design is not None:
-            return Projection.of_design(self.matrices, self.plan.design)
-        return Projection.of_design(
-            self.matrices, self.cohort.design, self.due[-1 if look is None else look]
-        )
+            return planned_rows(self.population, self.plan.design)
+        due = self.due[-1 if look is None else look]
+        return planned_rows(self.population, self.subjects.design, due)
+
+    def at_truth(self, look: int | None = None) -> Estimates:
+        """The covariance and degrees of freedom of `expected_rows`, at the true variances."""
+        population = self.population_rows.rows
+        return self.estimator.at_truth(self.subjects.truth, population, self.expected_rows(look))
 
     def designs(self, arm: Array, covariates: Array) -> tuple[Array, Array]:
-        """``X`` and ``Z``, as trials by columns by visits by subjects; a common ``Z`` only once."""
-        visits, x, z = self.cohort.visits, self._x, self._z
-        shape = len(covariates), arm.shape[1], len(visits)
-        if self.cohort.roles.covariates:
+        """``x`` and ``z`` of `SubjectArrays`, for subjects with these arms and covariates."""
+        visits, typical = self.subjects.visits, self.population_rows.rows
+        if self.subjects.roles.covariates:
             values = list(covariates.swapaxes(0, 1)[..., None])
-            frame = self.cohort.predictors(arm[..., None], visits, values)
-            x, z = self.matrices.fixed(frame) @ self.to_x, self.matrices.random(frame) @ self.to_z
-            x, z = (matrix.reshape(*shape, matrix.shape[1]) for matrix in (x, z))
+            frame = self.subjects.predictors(arm[..., None], visits, values)
+            x, z = self.population.matrices.both(frame)
+            shape = len(covariates), arm.shape[1], len(visits)
+            x, z = (matrix.reshape(*shape, matrix.shape[1]) for matrix in (x @ self._to_x, z))
         else:
-            x, z = (m.reshape(len(self.cohort.arms), len(visits), m.shape[1])[arm] for m in (x, z))
-        z = z[:1, :1] if (z == z[:1, :1]).all() else z
+            by_arm = len(self.subjects.arms), len(visits)
+            x, z = (m.reshape(*by_arm, m.shape[1])[arm] for m in (typical.x, typical.z))
+        if (z == z[:1, :1]).all():
+            z = z[:1, :1]
         x, z = (np.ascontiguousarray(matrix.transpose(0, 3, 2, 1)) for matrix in (x, z))
         return x, z
-
-    def true_components(self) -> Components:
-        """The scenario's variances in the model's terms."""
-        cohort, model = self.cohort, self.model
-        lines = np.column_stack([np.ones(len(self._times)), self._times])
-        change = np.linalg.lstsq(self._z, lines, rcond=None)[0] if model.mixed else np.zeros((0, 2))
-        left = lines - self._z @ change
-        spread = np.einsum("ra,ab,rb->", left, cohort.cov_re, left) / len(lines)
-        by_arm = model.variance == "by-arm"
-        if spread > 1e-9 * cohort.scale.min() or (np.ptp(cohort.scale) and not by_arm):
-            raise SeqmixedError(
-                f"The model ({model.describe()}) cannot represent the scenario's variances, so "
-                "they cannot be taken as known. Widen the model, or use simulate with estimated "
-                "variances to see what the mismatch does."
-            )
-        scale = cohort.scale if by_arm else cohort.scale[:1]
-        return Components(scale[None], (change @ cohort.cov_re @ change.T / scale[0])[None])
 
 
 def needs_information(plan: Plan) -> bool:

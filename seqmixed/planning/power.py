@@ -52,19 +52,17 @@ class ExpectedLooks:
     @classmethod
     def of(cls, planned_trial: PlannedTrial) -> "ExpectedLooks":
         """Take the rules through the expected data of each look, up to the final one."""
-        family, truth = planned_trial.family, planned_trial.true_components()
+        family, planned = planned_trial.family, planned_trial.at_truth().cov
         if planned_trial.plan.allocation and planned_trial.plan.allocation.rule != "pairwise":
             raise SeqmixedError("Adaptive allocation has no integral. Use simulate for this plan.")
         plan = planned_trial.plan.replace(inference="normal")
         monitor, null = Monitor(plan, family, 1, exact=True), null_effects(plan, family)[None]
-        planned = planned_trial.projection().covariance(truth, planned_trial.to_z)
         start, covariances, rows = monitor.decisions, [], []
         for look, at in enumerate(planned_trial.looks):
-            estimates = planned_trial.projection(look).estimates(truth, planned_trial.to_z)
+            estimates = planned_trial.at_truth(look)
             covariances.append(estimates.cov[0])
             joint = nested_covariance(np.array([covariances]))
-            known = planned_trial.model.known_variance is not None
-            df = np.inf if known else statistics(planned_trial.plan, family, estimates).df.min()
+            df = statistics(planned_trial.plan, family, estimates).df.min()
             size, subjects = (part[None] for part in planned_trial.counts(look))
             effects = np.tile(null, (1, look + 1, 1))
             evidence = Evidence(
@@ -83,7 +81,7 @@ class ExpectedLooks:
             rows.append((df, inputs.fraction[0], inputs.level[0], upper, step.futility_bound.max()))
             if step.final[0]:
                 break
-        return cls(plan, family, planned_trial.cohort.effects, joint, *np.array(rows).T)
+        return cls(plan, family, planned_trial.subjects.effects, joint, *np.array(rows).T)
 
     @property
     def variances(self) -> Array:

@@ -65,7 +65,7 @@ def sample_size(
     large = planned_trial(max(round(_LARGE * ratio.min() / ratio.max()), 2))
     goal = _check_goal(goal, large)
     expected = ExpectedLooks.of(large)
-    start = _multiplier(expected, goal, target) * np.bincount(large.cohort.arm).min()
+    start = _multiplier(expected, goal, target) * np.bincount(large.subjects.arm).min()
     most = int(limits.SUBJECTS * ratio.min() / ratio.max())
     found = planned_trial(_least(enough, min(max(math.ceil(start), 2), most), most))
     known = replace(expected, df=np.full(len(expected.df), np.inf))

@@ -16,12 +16,15 @@ from seqmixed.errors import (
     check_seed,
     listing,
 )
-from seqmixed.model.columns import fold
-from seqmixed.model.draw import check_cov_re
+from seqmixed.model.columns import fold, match
+from seqmixed.model.estimand import Estimand
 from seqmixed.model.fit import Fit
-from seqmixed.model.formula import quote
+from seqmixed.model.formula import column_of, quote
+from seqmixed.model.frame import Roles
 from seqmixed.model.model import Model
 from seqmixed.model.planned import ByArm, PlannedDesign, by_arm, check_by_arm
+from seqmixed.model.specification import Specification
+from seqmixed.model.truth import Truth, check_cov_re
 from seqmixed.monitor.allocation import apportion
 from seqmixed.planning.subjects import PlannedSubjects
 from seqmixed.result import Array, Summary
@@ -132,7 +135,7 @@ class Scenario:
         subjects = dict(zip(arms, fit.counts()["subjects"], strict=True))
         found: dict[str, Any] = {"subjects": subjects, "scale": scale}
         allowed = ["Intercept", quote(model.time)] if model.time else []
-        if not set(fit.cov_re.index) <= set(allowed) or model.window:
+        if not set(fit.cov_re.index) <= set(allowed) or not _straight(model):
             raise SeqmixedError(
                 "A scenario has straight lines with a random level and slope at most. Fit the "
                 "pilot with such a model, or write the Scenario yourself."
@@ -199,13 +202,47 @@ class Scenario:
             return np.arange(1, subjects + 1) / subjects
         return np.linspace(0, self.entry or 0, subjects)
 
+    def _truth(self, arms: Sequence[str]) -> Truth:
+        visits = np.array(self.design.visits)
+        effects = by_arm("The scenario", self.effects, arms)
+        growth = np.outer(effects, visits if self.repeated else np.ones(1))
+        means = by_arm("intercepts", self.intercepts, arms)[:, None] + growth
+        cov_re = np.array(self.cov_re or np.zeros((2, 2)))
+        return Truth(visits, means, cov_re, by_arm("scale", self.scale, arms))
+
+    def _planned_subjects(self, arms: Sequence[str], model: Model | None) -> PlannedSubjects:
+        given, time = self.covariates or {}, "time" if self.repeated else None
+        roles = model.roles() if model else Roles(("y",), "arm", time, "subject", tuple(given))
+        if self.repeated != (roles.time is not None) or (model and model.mixed and not time):
+            raise SeqmixedError(
+                "A model with a time column needs a scenario with slopes, and one without "
+                "time or random effects needs a scenario with means."
+            )
+        if model and model.labelled:
+            raise SeqmixedError("Planning needs a model whose visits are times, and not labels.")
+        known = {match("covariate in the model", n, roles.covariates): b for n, b in given.items()}
+        sizes = by_arm("subjects", self.subjects, arms).astype(int)
+        estimand = model.target if model else Estimand(time)
+        intercepts = by_arm("intercepts", self.intercepts, arms)
+        return PlannedSubjects(
+            arms=tuple(arms),
+            design=self.design,
+            truth=self._truth(arms),
+            effects=estimand.of_lines(intercepts, by_arm("The scenario", self.effects, arms)),
+            arm=np.repeat(np.arange(len(arms)), sizes),
+            entry=np.concatenate([self.entry_times(size) for size in sizes]),
+            roles=roles,
+            coefficients=np.array([known.get(name, 0.0) for name in roles.covariates]),
+            plain_outcome=model is None or column_of(model.left.trees()[0]) is not None,
+        )
+
     def generate(self, seed: int | None = None, model: Model | None = None) -> pd.DataFrame:
         """One trial's data, with the column names of ``model``.
 
         Without a model they are ``subject``, ``arm``, ``time`` and ``y``. The columns ``entry``
         and ``date`` hold the calendar time of each subject's entry and of each row.
         """
-        cohort = PlannedSubjects(self, self.arms, model)
+        cohort = self._planned_subjects(self.arms, model)
         rng = np.random.default_rng(check_seed(seed))
         draws = cohort.draw(rng, 1)
         return cohort.frame(draws, cohort.arm, cohort.attended(draws, cohort.arm[None])[0])
@@ -238,6 +275,11 @@ class Scenario:
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def _straight(model: Specification) -> bool:
+    by_arm = model.mixed and model.variance == "by-arm"
+    return not (model.target.visits or model.structures or by_arm)
 
 
 def _whole(subjects: ByArm) -> Any:

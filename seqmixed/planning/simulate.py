@@ -47,7 +47,7 @@ class Job:
     @property
     def batch_size(self) -> int:
         """Trials in a batch."""
-        return int(np.clip(_ROWS // self.simulator.planned_trial.cohort.date.size, 1, 1000))
+        return int(np.clip(_ROWS // self.simulator.planned_trial.subjects.date.size, 1, 1000))
 
     def batch(self, number: int) -> Batch:
         """The trials of one batch."""
@@ -185,7 +185,7 @@ def simulate(
     if (
         plan.allocation
         and scenario.repeated
-        and not (planned_trial.cohort.entry >= planned_trial.looks[0]).any()
+        and not (planned_trial.subjects.entry >= planned_trial.looks[0]).any()
     ):
         raise SeqmixedError(
             "Nobody enters after the first look, so the allocation rule has nothing to split. "

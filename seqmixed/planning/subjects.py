@@ -1,65 +1,61 @@
 """A scenario's subjects: who enters when, and what is measured on them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.columns import match
-from seqmixed.model.draw import Draws, draw
-from seqmixed.model.formula import column_of
 from seqmixed.model.frame import Roles
-from seqmixed.model.model import Model
-from seqmixed.model.planned import by_arm
+from seqmixed.model.planned import PlannedDesign
+from seqmixed.model.truth import Draws, Truth
 from seqmixed.result import Array
 
-if TYPE_CHECKING:
-    from seqmixed.planning.scenario import Scenario
 
-
+@dataclass(frozen=True, eq=False)
 class PlannedSubjects:
-    """The planned subjects of a scenario, arm by arm, as a model would name their columns."""
+    """The planned subjects, arm by arm, with the columns that a model gives them.
 
-    def __init__(self, scenario: "Scenario", arms: Sequence[str], model: Model | None) -> None:
-        self.scenario, self.arms, self.model = scenario, tuple(arms), model
-        self.design = scenario.design
-        self.visits = np.array(self.design.visits)
-        sizes = by_arm("subjects", scenario.subjects, arms).astype(int)
-        self.arm = np.repeat(np.arange(len(arms)), sizes)
-        self.entry = np.concatenate([scenario.entry_times(size) for size in sizes])
-        self.date = self.visits[:, None] + self.entry
-        self.effects = by_arm("The scenario", scenario.effects, arms)
-        self.scale = by_arm("scale", scenario.scale, arms)
-        self.cov_re = np.array(scenario.cov_re or np.zeros((2, 2)))
-        expected = self.visits if scenario.repeated else np.ones(1)
-        self._means = by_arm("intercepts", scenario.intercepts, arms) + np.outer(
-            expected, self.effects
-        )
-        given = scenario.covariates or {}
-        self.roles = Roles(
-            ("y",), "arm", "time" if scenario.repeated else None, "subject", tuple(given)
-        )
-        if model is not None:
-            self.roles = model.roles()
-            if scenario.repeated != (model.time is not None) or (
-                model.mixed and not scenario.repeated
-            ):
-                raise SeqmixedError(
-                    "A model with a time column needs a scenario with slopes, and one without "
-                    "time or random effects needs a scenario with means."
-                )
-        known = self.roles.covariates
-        coefficients = {
-            match("covariate in the model", name, known): b for name, b in given.items()
-        }
-        self._coefficients = np.array([coefficients.get(name, 0.0) for name in known])
+    Attributes
+    ----------
+    arms, design, truth
+        The arms' labels, their sizes and losses, and the distribution of their outcomes.
+    effects
+        The true value of the model's estimand in each arm.
+    arm, entry
+        By subject, the arm's code and the calendar time of entry.
+    roles, coefficients
+        The columns, and the true coefficient of each covariate.
+    plain_outcome
+        Whether the formula's left side is a column as it is.
+    """
+
+    arms: tuple[str, ...]
+    design: PlannedDesign
+    truth: Truth
+    effects: Array
+    arm: Array
+    entry: Array
+    roles: Roles
+    coefficients: Array
+    plain_outcome: bool
+
+    @property
+    def visits(self) -> Array:
+        """The times since entry."""
+        return self.truth.visits
+
+    @property
+    def date(self) -> Array:
+        """Visits by subjects: the calendar time."""
+        return self.visits[:, None] + self.entry
 
     def draw(self, rng: np.random.Generator, trials: int) -> Draws:
         """The random parts of a batch of trials."""
-        shape, covariates = (trials, len(self.arm)), len(self._coefficients)
-        return draw(rng, shape, self.visits, self.cov_re, self.design.missed, covariates)
+        shape = trials, len(self.arm)
+        return self.truth.draw(rng, shape, self.design.missed, len(self.coefficients))
 
     def attended(self, draws: Draws, arm: Array) -> Array:
         """Trials by visits by subjects. ``arm`` is by trial, or has one row for all."""
@@ -68,13 +64,12 @@ class PlannedSubjects:
 
     def outcomes(self, draws: Draws, arm: Array) -> Array:
         """Trials by visits by subjects, attended or not."""
-        y = self._means.T[arm].swapaxes(1, 2) + draws.curves
-        y += np.sqrt(self.scale)[arm][:, None] * draws.errors
-        for column, (name, coefficient) in enumerate(
-            zip(self.roles.covariates, self._coefficients, strict=True)
-        ):
+        y = self.truth.outcomes(draws, arm)
+        for column, name in enumerate(self.roles.covariates):
             values = draws.covariates[:, column, None]
-            y += coefficient * (values > 0 if name in self.roles.categorical else values)
+            if name in self.roles.categorical:
+                values = values > 0
+            y += self.coefficients[column] * values
         return y
 
     def predictors(self, arm: Array, time: Array, covariates: Sequence[Array]) -> pd.DataFrame:
@@ -90,15 +85,14 @@ class PlannedSubjects:
 
     def frame(self, draws: Draws, arm: Array, seen: Array) -> pd.DataFrame:
         """The rows ``seen`` (visits by subjects) of a batch of one trial."""
-        if self.model is not None and column_of(self.model.left.trees()[0]) is None:
+        if not self.plain_outcome:
             raise SeqmixedError(
                 "A scenario is on the scale of the formula's left side, so it can only generate "
                 "data for a model whose outcome is a plain column."
             )
         subject, visit = np.nonzero(seen.T)
-        frame = self.predictors(
-            arm[subject], self.visits[visit], list(draws.covariates[0][:, subject])
-        )
+        covariates = list(draws.covariates[0][:, subject])
+        frame = self.predictors(arm[subject], self.visits[visit], covariates)
         frame.insert(0, self.roles.subject or "subject", subject + 1)
         frame[self.roles.outcomes[0]] = self.outcomes(draws, arm[None])[0, visit, subject]
         for name, values in (("entry", self.entry[subject]), ("date", self.date[visit, subject])):

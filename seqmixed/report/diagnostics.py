@@ -65,17 +65,18 @@ def normal(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
 def _pairs_by_lag(fit: Fit) -> Array:
     """By lag: the number of pairs of a subject's rows, then the sums of their lags, of half their
     squared differences about the fixed part, and of what the model expects of those."""
-    rows = rows_of(fit)  # in order of subject and time
-    subject, time = rows["subject"].to_numpy(), rows["time"].to_numpy()
-    about, variances = (rows["outcome"] - rows["mean"]).to_numpy(), _variances(fit, rows)
-    random = fit.result.model.exog_re if fit.model.mixed else np.zeros((len(rows), 0))
+    rows = rows_of(fit)
+    time, about = rows["time"].to_numpy(), (rows["outcome"] - rows["mean"]).to_numpy()
     sums = np.zeros((4, _STEPS + 1))
-    for apart in range(1, np.bincount(subject).max()):
-        first = np.flatnonzero(subject[apart:] == subject[:-apart])
-        lag, change, moved = (v[first + apart] - v[first] for v in (time, about, random))
-        expected = variances[first] + (moved @ fit.cov_re.to_numpy() * moved).sum(axis=1) / 2
-        step = np.rint(lag / np.ptp(time) * _STEPS).astype(int)
-        sums += [np.bincount(step, v, _STEPS + 1) for v in (None, lag, change**2 / 2, expected)]
+    for positions, covariances in fit.subject_covariances():
+        variances = np.einsum("sii->si", covariances)  # subjects by rows
+        for apart in range(1, positions.shape[1]):
+            early, late = positions[:, :-apart].ravel(), positions[:, apart:].ravel()
+            both = (variances[:, :-apart] + variances[:, apart:]) / 2
+            expected = (both - np.diagonal(covariances, apart, 1, 2)).ravel()
+            lag, change = time[late] - time[early], about[late] - about[early]
+            step = np.rint(lag / np.ptp(time) * _STEPS).astype(int)
+            sums += [np.bincount(step, v, _STEPS + 1) for v in (None, lag, change**2 / 2, expected)]
     used = np.flatnonzero(sums[0])
     group = np.arange(len(used)) if len(used) <= _LAGS else used * 15 // (used[-1] + 1)
     merged = np.array([np.bincount(group, part[used]) for part in sums])
@@ -107,13 +108,14 @@ def random_effects(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     """The subjects' predicted random effects by arm, each over its standard deviation."""
     if not fit.model.mixed:
         raise SeqmixedError("This model has no random effects. Plot 'residuals' instead.")
-    inner, arms = fit.result.model, arms_of(fit, names)
-    first = rows_of(fit).drop_duplicates("subject")
+    arms = arms_of(fit, names)
+    first = rows_of(fit).drop_duplicates("subject").sort_values("subject")
     predicted = fit.random_effects().to_numpy()
-    variances = np.diagonal(fit.cov_re)
-    absent = variances * (inner.exog_re**2).mean(axis=0) < 1e-6 * fit.scale
+    by_arm = fit.cov_re.to_numpy().reshape(-1, predicted.shape[1], predicted.shape[1])
+    variances = np.diagonal(by_arm.mean(axis=0))
+    absent = variances * (fit.random_design() ** 2).mean().to_numpy() < 1e-6 * np.mean(fit.scale)
     scaled = predicted / np.sqrt(np.where(absent, np.inf, variances))
-    shown = [names.text(name, "") for name in fit.cov_re.index]
+    shown = [names.text(name, "") for name in fit.cov_re.columns]
     # Effects that are named after arms come in the arms' order, which a mask must not show.
     order = np.arange(len(shown)) if all(shown) else np.argsort(-variances)
     effects = [

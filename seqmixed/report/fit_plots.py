@@ -6,6 +6,7 @@ from matplotlib.collections import LineCollection
 
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import column_of
+from seqmixed.model.visits import times_of
 from seqmixed.report import style
 from seqmixed.report.names import Names
 from seqmixed.report.style import INK, Key
@@ -22,7 +23,7 @@ def rows_of(fit: Fit) -> Table:
     model, rows = fit.model, fit.residuals().reset_index(drop=True)
     rows["arm"] = fit.data[model.arm].cat.codes.to_numpy()
     if model.time:
-        rows["time"] = fit.data[model.time].to_numpy()
+        rows["time"] = times_of(fit.data[model.time])
     if model.subject:
         rows["subject"] = fit.data[model.subject].cat.codes.to_numpy()
     return rows
@@ -79,9 +80,9 @@ def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
 
 
 def _own_lines(rows: Table, ax: Axes) -> list[Key]:
-    subjects = rows.drop_duplicates("subject").sort_values("arm", kind="stable")["subject"]
+    subjects = rows.drop_duplicates("subject").sort_values(["arm", "subject"])["subject"]
     picked = np.linspace(0, len(subjects) - 1, min(len(subjects), _SUBJECTS)).round().astype(int)
-    chosen = rows[rows["subject"].isin(subjects.iloc[picked])]
+    chosen = rows[rows["subject"].isin(subjects.iloc[picked])].sort_values("time")
     paths = [own[["time", "outcome"]].to_numpy() for _, own in chosen.groupby("subject")]
     ax.add_collection(LineCollection(paths, colors="0.87", linewidths=0.6, zorder=1))
     ax.autoscale_view()
@@ -93,11 +94,14 @@ def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]]:
     """Each arm's predicted mean over the times at which it was seen."""
     model = fit.model
     spans = rows.groupby("arm")["time"].agg(["min", "max"]).to_numpy()
-    times = np.union1d(spans, np.linspace(spans.min(), spans.max(), _GRID if model.window else 2))
-    if model.time in model.right.categorical():
+    times = np.union1d(
+        spans, np.linspace(spans.min(), spans.max(), _GRID if model.target.visits else 2)
+    )
+    if model.by_visit:
         times = np.unique(rows["time"])
     seen = (spans[:, :1] <= times) & (times <= spans[:, 1:])
-    predicted = fit.curves(times.tolist()).to_numpy().T
+    visits = fit.data[model.time].cat.categories[times.astype(int)] if model.labelled else times
+    predicted = fit.curves(visits.tolist()).to_numpy().T
     return [(times[own], line[own]) for own, line in zip(seen, predicted, strict=True)]
 
 

@@ -177,8 +177,11 @@ def test_ancova_is_least_squares():
 def test_every_template_fits(name):
     columns = {"outcome": "y", "arm": "arm", "subject": "id"}
     data = awkward(7)
-    if "random" in formulas.load(name):
-        columns |= {"time": "t", "window": (0, 3)}
+    if name in ("mmrm", "clda"):
+        data = data.assign(t=data.groupby("id").cumcount()).query("t < 3")
+        columns |= {"time": "t", "compare_at": 1} | ({"baseline": "age"} if name == "mmrm" else {})
+    elif "random" in formulas.load(name):
+        columns |= {"time": "t", "window": (0, 3)} | ({"knot": 1} if name == "two-slope" else {})
     else:
         data = data.groupby("id").tail(1)
         columns |= {"covariate": "age"} if name == "ancova" else {}

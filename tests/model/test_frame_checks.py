@@ -97,7 +97,7 @@ def test_bad_frames_are_explained(make, message):
         ({"random": "~ (day | chick)"}, "lme4's notation"),
         ({"random": "~ C(day)"}, "12 columns; the limit is 8"),
         ({"random": "~ day", "subject": None}, "Random effects need subject"),
-        ({"variance": "by-arm"}, "without random effects"),
+        ({"variance": 2.0}, "without random effects"),
         ({"window": (5, 1)}, "two rising times"),
     ],
 )

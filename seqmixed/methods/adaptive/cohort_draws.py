@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from seqmixed.errors import SeqmixedError, check_number
-from seqmixed.model.draw import check_cov_re, draw
+from seqmixed.model.choice import estimator_of
+from seqmixed.model.estimator import VisitGrid
+from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign
-from seqmixed.model.random_coefficients.kenward_roger import estimate
-from seqmixed.model.random_coefficients.moments import Moments
-from seqmixed.model.random_coefficients.reml import optimise
+from seqmixed.model.rows import PlannedRows, Rows, SubjectArrays
+from seqmixed.model.truth import Truth, check_cov_re
 from seqmixed.result import Array
 
 _BATCH_ROWS = 200_000
+_MODEL = Model("y ~ arm * time", "arm", "time", "subject")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +41,10 @@ class Growth:
 
     def draw(self, trials: int, subjects: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Outcomes and whether each is seen: trials by visits by subjects, the controls first."""
-        draws = draw(rng, (trials, 2 * subjects), self.visits, self.cov_re, 0, 0)
-        outcomes = draws.curves + self.scale**0.5 * draws.errors
-        outcomes[..., subjects:] += self.effect * self.visits[:, None]
+        means = np.outer([0, self.effect], self.visits)
+        truth = Truth(self.visits, means, self.cov_re, np.full(2, self.scale))
+        draws = truth.draw(rng, (trials, 2 * subjects), missed=0, covariates=0)
+        outcomes = truth.outcomes(draws, np.repeat([0, 1], subjects)[None])
         return outcomes, draws.persistence < self.retention[:, None]
 
     def fit(self, outcomes: Array, seen: Array) -> Array:
@@ -49,21 +52,33 @@ class Growth:
         trials, visits, people = outcomes.shape
         centred = self.visits - self.visits.mean()
         spread = np.linalg.norm(centred)
-        line = np.array([np.full(visits, visits**-0.5), centred / spread])
-        z = np.broadcast_to(line[None, :, :, None], (trials, 2, visits, people))
-        side = np.repeat([-1.0, 1.0], people // 2)
-        d = np.concatenate([z, z * side, outcomes[:, None]], axis=1) / np.sqrt(people)
-        d[:, -1] = outcomes
-        moments = Moments.from_visits(seen, z, d, np.ones(1), None, 1)
-        components, converged = optimise(moments)
-        if not converged.all():
+        line = np.array([np.full(visits, visits**-0.5), centred / spread])  # orthonormal
+        arm = np.repeat([0, 1], people // 2)
+        z = line[None, :, :, None]
+        x = np.concatenate([z * np.ones(people), z * (2.0 * arm - 1)], axis=1) / np.sqrt(people)
+        slopes = np.array([[0, 1, 0, -1], [0, 1, 0, 1]]) / spread / np.sqrt(people)
+        one_each = np.repeat([0, 1], visits)  # a subject of each arm
+        typical = Rows(
+            x=np.vstack([x[0, :, :, 0].T, x[0, :, :, -1].T]),
+            z=np.tile(line.T, (2, 1)),
+            y=np.zeros(2 * visits),
+            subject=one_each,
+            arm=one_each,
+            time=np.tile(self.visits, 2),
+            visits=self.visits,
+        )
+        fitter = estimator_of(_MODEL).batch(VisitGrid(PlannedRows(typical, slopes)))
+        due = np.zeros((visits, people), int)
+        fitter.enrol(SubjectArrays(x, z, outcomes, seen, arm[None], due, alike=False))
+        found = fitter.look(np.zeros((trials, 2), int), np.ones(trials, bool))
+        if found is None or len(found.fitted) < trials:
             raise SeqmixedError(
                 f"A simulated cohort of {people // 2} per arm left no residual variance to fit. "
                 "Raise subjects, min_subjects or scale, or lower dropout."
             )
-        found = estimate(moments, components, np.array([[0, 0, 0, 2 / spread / np.sqrt(people)]]))
-        se, df = found.standard_errors(np.ones((1, 1)))
-        return np.array([found.effects[:, 0], se[:, 0], df[:, 0]])
+        difference = np.array([[-1.0, 1.0]])
+        se, df = found.estimates.standard_errors(difference)
+        return np.array([found.estimates.effects @ difference[0], se[:, 0], df[:, 0]])
 
     def cohorts(self, sizes: Array, rng: np.random.Generator) -> Array:
         """The fields of `CohortStages`, for one cohort of each size per arm."""

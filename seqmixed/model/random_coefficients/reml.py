@@ -14,7 +14,7 @@ from seqmixed.result import Array
 
 _ITERATIONS = 300
 _LARGEST = 1e12  # cap on psi, which runs away when no residual variance is left
-SINGULAR = 1e-7  # an eigenvalue of psi below this is zero; Z'Z averages the identity
+_SINGULAR = 1e-7  # an eigenvalue of psi below this is zero; Z'Z averages the identity
 
 
 class Optimum(NamedTuple):
@@ -32,6 +32,22 @@ def cholesky(matrices: Array) -> Array:
         if len(matrices) == 1:
             return np.full(matrices.shape, np.nan)
         return np.concatenate([cholesky(half) for half in np.array_split(matrices, 2)])
+
+
+def is_singular(psi: Array) -> Array:
+    """By trial, whether the random effects have a variance of 0 or a correlation of 1."""
+    return np.asarray((np.linalg.eigvalsh(psi) < _SINGULAR).any(axis=1))
+
+
+def restricted_log_likelihood(moments: Moments, components: Components) -> float:
+    """Of one trial, for the columns of ``X`` as they are (Harville 1977, section 4.3)."""
+    whitened = moments.whiten(components.psi)
+    products = moments.precision(components, whitened)[0]
+    fixed, cross = products[:-1, :-1], products[:-1, -1]
+    squares = products[-1, -1] - cross @ np.linalg.solve(fixed, cross)
+    log_covariance = moments.rows[0] @ np.log(components.scale[0]) + whitened.log_determinant[0]
+    constant = moments.residual_df[0] * np.log(2 * np.pi)
+    return float(-(log_covariance + np.linalg.slogdet(fixed)[1] + squares + constant) / 2)
 
 
 class Surface:

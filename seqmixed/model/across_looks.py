@@ -1,0 +1,102 @@
+"""Every look's arm effects and their joint covariance, at the newest variance components.
+
+This follows Cerutti (1998), section 2.5.3, and serves any estimator.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from seqmixed.model.estimates import nested_covariance
+from seqmixed.model.estimator import Fitted
+from seqmixed.model.rows import PlannedRows, Rows
+from seqmixed.model.sample import Seen
+from seqmixed.result import Array
+
+_NO_INFORMATION = 1e-12  # an eigenvalue of X' V^-1 X below this share of the largest is zero
+_UNKNOWN = 1e6  # the variance of an effect that cannot be estimated, over the largest of the others
+
+
+def inverse_and_null(information: Array) -> tuple[Array, Array]:
+    """A generalised inverse, and columns that span the directions without information."""
+    values, vectors = np.linalg.eigh(information)
+    known = values > _NO_INFORMATION * values[-1]
+    return vectors[:, known] / values[known] @ vectors[:, known].T, vectors[:, ~known]
+
+
+def project(fitted: Fitted, planned: PlannedRows) -> Array:
+    """The covariance that the arm effects would have from the planned rows, as a batch of one."""
+    inverse = inverse_and_null(fitted.products(planned.rows)[:-1, :-1])[0]
+    return (planned.functions @ inverse @ planned.functions.T)[None]
+
+
+def across_looks(
+    fitted: Fitted, rows: Rows, outcome: Array, seen: Seen, functions: Array, blind: Array
+) -> tuple[Array, Array]:
+    """The effects as 1 by looks by arms, and their covariance as 1 by (looks, arms) twice.
+
+    ``rows`` are those of ``seen``, and ``outcome`` belongs to the present ones. ``blind`` is what
+    those cannot estimate of each arm. A look that has since lost rows has NaN for its effects.
+    """
+    current = seen.looks[-1]
+    residuals = np.zeros(len(rows))
+    residuals[current] = outcome - (rows.x @ fitted.coefficients)[current]
+    rows = replace(rows, y=residuals)
+    effects, solved, unknown = [], [], []
+    for positions in seen.looks:
+        products = fitted.products(rows.take(positions))
+        inverse, null = inverse_and_null(products[:-1, :-1])
+        solved.append(inverse @ functions.T)
+        effect = functions @ fitted.coefficients + products[-1, :-1] @ solved[-1]
+        effects.append(effect if _includes(current, positions) else np.full(len(effect), np.nan))
+        loading = functions @ null
+        loading[np.abs(loading) < 1e-6 * np.linalg.norm(functions, axis=1).max()] = 0
+        unknown.append(unknown_part(np.hstack([loading, blind])))
+    pairs = zip(seen.looks, seen.looks[1:], strict=False)
+    if all(_includes(late, early) for early, late in pairs) and not np.any(unknown):
+        return np.array([effects]), nested_covariance(np.array([functions @ np.array(solved)]))
+    joint = _from_weights(fitted, rows, seen, solved)
+    size = _UNKNOWN * np.einsum("kaka->ka", joint).max()
+    for look, part in enumerate(unknown):
+        joint[look, :, look] += size * (len(unknown) - look) * part
+    return np.array([effects]), joint[None]
+
+
+def _includes(positions: Array, others: Array) -> bool:
+    return bool(np.isin(others, positions, kind="table").all())
+
+
+def unknown_part(blind: Array) -> Array:
+    """Arms by arms: a covariance of about 1 for effects that cannot be estimated, and else 0.
+
+    What most arms lack alike cancels in their contrasts, so it is left out.
+    """
+    size = np.abs(blind).max(axis=0, initial=0)
+    scaled = blind[:, size > 0] / size[size > 0]
+    alike = (np.abs(scaled[:, None] - scaled) < 1e-6).all(axis=2)
+    known = ~scaled.any(axis=1)
+    usual = int(known.argmax() if known.any() else alike.sum(axis=1).argmax())
+    own = np.where(alike[usual, :, None], 0.0, scaled - scaled[usual])
+    own /= np.maximum(np.linalg.norm(own, axis=1).max(), 1e-300)
+    return own @ own.T
+
+
+def _from_weights(fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array]) -> Array:
+    """The joint covariance ``w_j' V w_k``, from the weights that each look puts on each outcome."""
+    looks, arms = len(solved), solved[0].shape[1]
+    weights = np.zeros((seen.measurement.max() + 1, looks, arms))
+    latest = np.zeros(len(weights), int)  # each measurement's newest row
+    for look, positions in enumerate(seen.looks):
+        own, measurement = rows.take(positions), seen.measurement[positions]
+        latest[measurement] = positions
+        for block in own.by_subject():
+            right = own.x[block] @ solved[look]
+            weights[measurement[block], look] = np.linalg.solve(
+                fitted.covariance(own, block), right
+            )
+    every, flat = rows.take(latest), weights.reshape(len(weights), -1)
+    joint = np.zeros((looks * arms,) * 2)
+    for block in every.by_subject():
+        spread = fitted.covariance(every, block) @ flat[block]  # subjects by rows by (looks, arms)
+        joint += np.tensordot(flat[block], spread, ((0, 1), (0, 1)))
+    return joint.reshape(looks, arms, looks, arms)

@@ -1,0 +1,198 @@
+"""Covariates that change within subjects, and the first look's covariates as now corrected."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from seqmixed.errors import listing
+from seqmixed.model.formula import quote
+from seqmixed.model.frame import Roles
+from seqmixed.model.visits import times_of
+from seqmixed.notes import Note, remark
+from seqmixed.result import Array
+
+_EXPLAINED = 0.97  # the share of a covariate's variance above which it stands for time
+_FEWEST = 4  # rows with an unusual value; fewer could lie next to each other by chance
+_TURNS = 2  # the most changes of direction in a function of irregular times
+
+
+def _numbers(column: pd.Series) -> Array:
+    return times_of(column)  # a categorical's codes serve as its values
+
+
+def varies_within(column: pd.Series, subject: Array) -> Array:
+    """By subject code, whether the column has more than one value."""
+    values = _numbers(column)
+    some = np.zeros(subject.max() + 1)
+    some[subject] = values
+    return np.bincount(subject, values != some[subject]) > 0
+
+
+def _follows(values: Array, time: Array) -> bool:
+    """Whether values that are not constant are a function of time, or nearly so."""
+    order = np.argsort(time, kind="stable")
+    steps, tied = np.diff(values[order]), np.diff(time[order]) == 0
+    if not steps.any():
+        return True
+    if steps @ steps / 2 < (1 - _EXPLAINED) * values.var() * len(values):  # von Neumann's ratio
+        return True
+    if steps[tied].any() or (values != np.median(values)).sum() < _FEWEST:
+        return False
+    signs = np.sign(steps[steps != 0])
+    return 2 * tied.sum() >= len(values) or (np.diff(signs) != 0).sum() <= _TURNS
+
+
+@dataclass(frozen=True, eq=False)
+class TimeColumn:
+    """A covariate that is a function of time: one for all arms, or one in each ``by_arm``."""
+
+    name: str
+    by_arm: bool
+    column: pd.Series
+    time: Array
+    arm: Array
+
+    def at(self, time: Array, arm: Array) -> Array | pd.Categorical:
+        """Its values at other times, by interpolation; for categories, at the nearest time."""
+        found = np.zeros(len(time))
+        for code in np.unique(arm):
+            own = self.arm == code if self.by_arm else np.ones(len(self.arm), bool)
+            times, first = np.unique(self.time[own], return_index=True)
+            values, wanted = _numbers(self.column)[own][first], time[arm == code]
+            if isinstance(self.column.dtype, pd.CategoricalDtype):
+                nearest = np.rint(np.interp(wanted, times, np.arange(len(times)))).astype(int)
+                found[arm == code] = values[nearest]
+            else:
+                found[arm == code] = _interpolate(wanted, times, values)
+        if isinstance(self.column.dtype, pd.CategoricalDtype):
+            return pd.Categorical.from_codes(found.astype(int), dtype=self.column.dtype)
+        return found
+
+    def as_term(self, time_name: str) -> str | None:
+        """The formula's term that gives the same model, if it is one of the usual ones."""
+        time, values = self.time, _numbers(self.column)
+        is_label = isinstance(self.column.dtype, pd.CategoricalDtype)
+        if is_label and len(np.unique(values)) == len(np.unique(time)):
+            return f"C({quote(time_name)})"
+        for term, function in _candidates(quote(time_name), time, values):
+            with np.errstate(all="ignore"):
+                guess = function(time).astype(float)
+                if np.isfinite(guess).all() and np.corrcoef(guess, values)[0, 1] ** 2 > 1 - 1e-7:
+                    return term
+        return None
+
+
+def _interpolate(wanted: Array, times: Array, values: Array) -> Array:
+    """Straight lines between the points, the last of which goes on beyond them."""
+    found = np.interp(wanted, times, values)
+    if len(times) > 1:
+        slope = (values[-1] - values[-2]) / (times[-1] - times[-2])
+        found += slope * np.maximum(wanted - times[-1], 0)
+    return found
+
+
+def _candidates(t: str, time: Array, values: Array) -> Iterator[tuple[str, Callable]]:
+    yield t, lambda x: x
+    yield f"I({t} ** 2)", np.square
+    yield f"I({t} ** 3)", lambda x: x**3
+    yield f"np.sqrt({t})", np.sqrt
+    yield f"np.log({t})", np.log
+    yield f"np.log({t} + 1)", np.log1p
+    early, late = values == values[time.argmin()], values == values[time.argmax()]
+    for knot in _knots(time[~early], values[~early], values[time.argmin()]):
+        yield f"np.maximum({t} - {knot:g}, 0)", lambda x, k=knot: np.maximum(x - k, 0)
+    for knot in _knots(time[~late], values[~late], values[time.argmax()]):
+        yield f"np.minimum({t}, {knot:g})", lambda x, k=knot: np.minimum(x, k)
+    step = time[early].max()
+    yield f"I({t} > {step:g})", lambda x: x > step
+
+
+def _knots(time: Array, values: Array, level: float) -> list[float]:
+    """Where the line through these points reaches ``level``, rounded more and then less."""
+    if not len(time):
+        return []
+    slope = np.polyfit(time, values, 1)[0] if np.ptp(time) else 1.0
+    if abs(slope) < 1e-9 * np.abs(values).max():
+        return []
+    knot = float(time.mean() - (values.mean() - level) / slope)
+    return [float(f"{knot:.{digits}g}") for digits in (3, 6)]
+
+
+def time_columns(frame: pd.DataFrame, roles: Roles) -> tuple[list[TimeColumn], list[str]]:
+    """The covariates that are functions of time, and the others that vary within subjects."""
+    found: list[TimeColumn] = []
+    varying, arm = [], frame[roles.arm].array.codes
+    for name in roles.covariates:
+        column, values = frame[name], _numbers(frame[name])
+        if roles.subject is None:
+            changing = len(frame) if np.ptp(values) else 0
+        else:
+            changing = varies_within(column, frame[roles.subject].array.codes).sum()
+        time = times_of(frame[roles.time]) if roles.time and changing > 1 else None
+        if time is not None and _follows(values, time):
+            found.append(TimeColumn(name, False, column, time, arm))
+        elif roles.subject is None or not changing:
+            continue
+        elif time is not None and all(_follows(values[arm == a], time[arm == a]) for a in set(arm)):
+            found.append(TimeColumn(name, True, column, time, arm))
+        else:
+            varying.append(name)
+    return found, varying
+
+
+def reference_rows(
+    seen: pd.DataFrame, roles: Roles, first: int, current: Array, visits: Array
+) -> tuple[pd.DataFrame, list[Note]]:
+    """The first look's rows, with their covariates as the present data have them.
+
+    ``seen`` holds every row so far: the ``first`` of them are the first look's, ``current`` are
+    the present ones, and rows with equal ``visits`` are one measurement. A row that has left the
+    data stays as it last was, unless the present data show one of its values to be impossible.
+    """
+    if np.isin(np.arange(first), current, kind="table").all():
+        return seen.iloc[:first], []
+    latest = np.zeros(visits.max() + 1, int)
+    latest[visits] = np.arange(len(seen))  # of equal codes, the last one stays
+    latest[visits[current]] = current
+    rows, present = seen.iloc[latest[visits[:first]]].copy(), seen.iloc[current]
+    gone = ~np.isin(visits[:first], visits[current], kind="table")
+    if roles.subject is None:  # a corrected row cannot be told from a new one
+        return (rows[~gone] if (~gone).any() else present), []
+    _take_subjects_values(rows, gone, present, roles)
+    wrong = np.zeros(first, bool)
+    for name in filter(None, (roles.time, *roles.covariates)):
+        wrong |= gone & _impossible(rows[name], present[name])
+    if not wrong.any():
+        return rows, []
+    text = (
+        f"Rows of subject {listing(rows[roles.subject][wrong].unique(), 8)} have left the data "
+        "with a value unlike any now in them, so they no longer count in the average over the "
+        "first look's covariates."
+    )
+    note = remark("left-estimand", text, masked="Some rows have left the average over covariates.")
+    return (present if wrong.all() else rows[~wrong]), [note]
+
+
+def _take_subjects_values(
+    rows: pd.DataFrame, gone: Array, present: pd.DataFrame, roles: Roles
+) -> None:
+    """Give the rows that are ``gone`` the baseline covariates that their subjects now have."""
+    subject, own = present[roles.subject].array.codes, rows[roles.subject].array.codes
+    some_row = np.full(len(present[roles.subject].array.categories), -1)
+    some_row[subject] = np.arange(len(present))
+    known = gone & (some_row[own] >= 0)
+    for name in roles.covariates:
+        if not varies_within(present[name], subject).any():
+            values = rows[name].array.copy()
+            values[known] = present[name].array[some_row[own[known]]]
+            rows[name] = values
+
+
+def _impossible(values: pd.Series, present: pd.Series) -> Array:
+    """A level that nobody has, or a number beyond the others by more than half their range."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return ~np.isin(values.array.codes, present.array.codes)
+    low, high = present.min(), present.max()
+    return np.abs(values.to_numpy() - (low + high) / 2) > high - low

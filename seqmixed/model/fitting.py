@@ -1,0 +1,140 @@
+"""From checked rows to a `Fit`: the design, the estimand, the checks, and the model's estimator."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from seqmixed.errors import SeqmixedError
+from seqmixed.model import checks
+from seqmixed.model.across_looks import across_looks, unknown_part
+from seqmixed.model.choice import estimator_of
+from seqmixed.model.covariates import reference_rows, time_columns
+from seqmixed.model.estimates import Estimates
+from seqmixed.model.fit import Fit, fit_of
+from seqmixed.model.formula import column_of
+from seqmixed.model.frame import Clean, check_enough
+from seqmixed.model.matrices import Matrices
+from seqmixed.model.population import Population
+from seqmixed.model.sample import Sample, Seen
+from seqmixed.model.solution import Linear, Solution, check_comparable
+from seqmixed.model.specification import Specification
+from seqmixed.notes import Note, warning
+from seqmixed.result import Array
+
+
+@dataclass(frozen=True, eq=False)
+class LookFit:
+    """A fit, with what a trial needs of it besides."""
+
+    fit: Fit
+    solution: Solution
+    sample: Sample
+    seen: Seen
+
+    def estimates(self, joint: Array) -> Estimates:
+        """The present effects. One that cannot be estimated has its huge variance in ``joint``."""
+        found = self.solution.estimates
+        if not self.solution.effects.blind.any():
+            return found
+        unknown = unknown_part(self.solution.effects.blind) * np.diagonal(joint[0, -1, :, -1]).max()
+        return replace(found, cov=found.cov + unknown, adjusted=found.adjusted + unknown)
+
+    def across_looks(self) -> tuple[Array, Array]:
+        """See `seqmixed.model.across_looks.across_looks`."""
+        own = self.solution
+        return across_looks(
+            own.fitted,
+            self.sample.rows,
+            own.rows.y,
+            self.seen,
+            own.effects.functions,
+            own.effects.blind,
+        )
+
+
+def fit_once(model: Specification, data: Clean) -> Fit:
+    """A fit outside any trial."""
+    return fit_look(model, data, Seen.alone(data), in_trial=False).fit
+
+
+def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = True) -> LookFit:
+    """Fit ``data``, whose predictors are the last look of ``seen``."""
+    check_enough(data, slopes=model.compare_at is None)
+    population, notes = _population(model, data, seen)
+    matrices = population.matrices
+    checks.check_visit_grid(model, data, matrices.visits)
+    outcome = matrices.outcome(data.frame)
+    sample = Sample(matrices, seen.frame, seen.looks[-1])
+    rows = sample.present(outcome.to_numpy())
+    checks.check_variation(model, data, rows, str(outcome.name))
+    notes += checks.aliasing_notes(population, sample, in_trial)
+    effects = Linear.of(population.functions(model.target), sample.whitening)
+    notes += _bend_notes(population, sample, locked=len(seen.looks) > 1)
+    notes += checks.visit_notes(population, rows) + checks.averaging_notes(model, rows)
+    usable = check_comparable(model.target, effects.blind, notes)
+    fitted = estimator_of(model).fit(rows, effects.functions[usable])
+    solution = Solution(population, sample.whitening, rows, str(outcome.name), fitted, effects)
+    return LookFit(fit_of(solution, data, notes), solution, sample, seen)
+
+
+def _population(model: Specification, data: Clean, seen: Seen) -> tuple[Population, list[Note]]:
+    """The first look's subjects, and notes on the covariates."""
+    roles, locked = data.roles, len(seen.looks) > 1
+    reference: pd.DataFrame | None = None
+    notes: list[Note] = []
+    if locked:
+        first, current = len(seen.looks[0]), seen.looks[-1]
+        reference, notes = reference_rows(seen.frame, roles, first, current, seen.measurement)
+    matrices = Matrices(model, roles, seen.frame, reference, seen.planned_visits)
+    of_time, varying = time_columns(data.frame, roles)
+    in_formula = model.right.names()
+    following = [
+        column
+        for column in of_time
+        if model.right.together(column.name, model.arm)
+        or (column.by_arm and column.name in in_formula)
+    ]
+    for fault in checks.time_column_faults(model, following):
+        if not locked:
+            raise SeqmixedError(fault)
+        text = (
+            f"{fault} This plan is locked, so the effects let the column follow time, as the data "
+            "show it, by straight lines between the times seen."
+        )
+        notes.append(warning("time-covariate", text, masked="a covariate is a function of time."))
+    held = [column for column in of_time if column not in following and column.name in in_formula]
+    notes += checks.varying_notes(model, held, [name for name in varying if name in in_formula])
+    if following:  # with the levels of every look
+        columns, _ = time_columns(seen.frame.iloc[seen.looks[-1]], roles)
+        following = [new for new in columns if new.name in [old.name for old in following]]
+    return Population(matrices, following), notes
+
+
+def _bend_notes(population: Population, sample: Sample, locked: bool) -> list[Note]:
+    """Guard a slope that is straight over the first look's times against a bend after them."""
+    model, times = population.matrices.model, sample.rows.time[sample.current]
+    if model.time is None or model.target.visits:
+        return []
+    start, end = times.min(), times.max()
+    if not locked:
+        # A hinge that nobody has reached is a column of zeros, which hides the bend.
+        far = start + 1000 * (end - start)
+        if sample.constant is not None and _bends(population, start, far):
+            raise population.curved(start, end)
+        return []
+    has_functions = any(column_of(tree) is None for tree in model.right.trees())
+    if not (has_functions or population.following) or not _bends(population, start, end):
+        return []
+    text = (
+        "the formula bends after the first look's last time, and the plan has no window. The "
+        "effects stay the slopes before that bend, as they were at the first look."
+    )
+    return [warning("late-bend", text, masked=True)]
+
+
+def _bends(population: Population, start: float, end: float) -> bool:
+    try:
+        return population.slope(start, end) is None
+    except SeqmixedError:  # a formula that has no value out there is no straight line
+        return True

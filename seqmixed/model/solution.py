@@ -1,0 +1,112 @@
+"""A fit before it is labelled: the estimator's answer, and the effects that it can give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from seqmixed import limits
+from seqmixed.errors import SeqmixedError
+from seqmixed.model.estimand import Estimand
+from seqmixed.model.estimates import Estimates, variances
+from seqmixed.model.estimator import Fitted
+from seqmixed.model.population import Population
+from seqmixed.model.rows import Rows
+from seqmixed.model.sample import estimable
+from seqmixed.model.specification import Specification
+from seqmixed.model.whitening import Whitening
+from seqmixed.notes import Note
+from seqmixed.result import Array
+
+
+class Linear(NamedTuple):
+    """One linear function of the coefficients for each arm.
+
+    ``functions`` is arms by the columns of ``x``. ``blind`` is arms by the directions that the data
+    cannot estimate; a contrast can be estimated if its part in each of them cancels.
+    """
+
+    functions: Array
+    blind: Array
+
+    @classmethod
+    def of(cls, rows: Array, whitening: Whitening) -> "Linear":
+        """From rows over the formula's own columns."""
+        return cls(rows @ whitening.transform, whitening.blind(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The present ``rows``, what was ``fitted`` to them, and the arms' ``effects``."""
+
+    population: Population
+    whitening: Whitening
+    rows: Rows
+    outcome_name: str
+    fitted: Fitted
+    effects: Linear
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """Of the model's own effects, as a batch of one trial."""
+        return self.fitted.estimates(self.effects.functions)
+
+    def estimates_of(self, other: Linear) -> Estimates:
+        """Of other effects. Where the data leave their variance arbitrary, it is NaN."""
+        found = self.fitted.estimates(other.functions)
+        if found.determined[0]:
+            return found
+        return replace(
+            found, adjusted=found.adjusted * np.nan, uncertainty=found.uncertainty * np.nan
+        )
+
+    @cached_property
+    def subjects(self) -> Array:
+        """The number in each arm."""
+        first_rows = np.unique(self.rows.subject, return_index=True)[1]
+        return np.bincount(self.rows.arm[first_rows], minlength=len(self.effects.blind))
+
+    def visit_covariance(self, arm: int) -> tuple[Array, Array]:
+        """The times in the data, and the covariance of a typical subject of this arm at them."""
+        population, times = self.population, np.unique(self.rows.time)
+        if len(times) > limits.VISITS:
+            raise SeqmixedError(f"The data have {len(times):,} times, too many to tabulate.")
+        frame = population.crossed(population.profiles[0][:1], times)
+        own = slice(arm * len(times), (arm + 1) * len(times))
+        x, z = (matrix[own] for matrix in population.matrices.both(frame))
+        zeros = np.zeros(len(times), int)
+        rows = Rows(x, z, zeros, zeros, zeros + arm, times, self.rows.visits)
+        return times, self.fitted.covariance(rows, np.arange(len(times))[None])[0]
+
+
+def check_comparable(estimand: Estimand, blind: Array, notes: Sequence[Note]) -> Array:
+    """Which arms can be compared with another. If none can, say why from the fit's ``notes``."""
+    unit = np.eye(len(blind))
+    pairs = (unit[:, None] - unit).reshape(-1, len(blind))
+    comparable = estimable(pairs, blind).reshape(unit.shape).sum(axis=1) > 1
+    if not comparable.any():
+        reasons = [note for note in notes if note.kind in ("empty-visit", "extrapolated")]
+        raise SeqmixedError(
+            f"No difference between the arms' {estimand.describe(False)} can be estimated from "
+            "these data: it needs columns that are aliased with others, or empty. "
+            f"{' '.join(reasons) or 'Take a term that meets the arm out of the formula, or wait.'} "
+            "Look again when there are more data."
+        )
+    return comparable
+
+
+def check_not_zero(
+    model: Specification, names: Sequence[str], weights: Array, cov: Array, blind: Array
+) -> None:
+    """Refuse a contrast that the formula forces to be zero. An omnibus test has one name."""
+    apart = variances(weights, np.diag(np.diagonal(cov)))
+    empty = (variances(weights, cov) <= 1e-13 * apart) & estimable(weights, blind)
+    if empty.any():
+        name = names[min(int(empty.argmax()), len(names) - 1)]
+        raise SeqmixedError(
+            f"The contrast {name!r} cannot be estimated: the formula {model.formula!r} makes it "
+            f"zero. For slopes, include the interaction of {model.arm!r} and "
+            f"{model.time or 'time'!r}."
+        )
