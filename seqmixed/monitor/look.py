@@ -11,7 +11,7 @@ from seqmixed.monitor.row_history import Entry
 from seqmixed.monitor.rules import Monitor
 from seqmixed.monitor.sequences import TestSequence
 from seqmixed.monitor.thresholds import BoundaryInputs
-from seqmixed.notes import as_note
+from seqmixed.notes import Note, as_note
 from seqmixed.result import Array, Block, Result, Table, note_blocks, plain
 
 
@@ -65,7 +65,7 @@ class Look(Result):
     rows: tuple[int, ...]
     dropped: int
     components: dict[str, Any]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     options: dict[str, Any]
     fingerprint: str
     versions: dict[str, str]

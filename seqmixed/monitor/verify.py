@@ -82,18 +82,20 @@ def verify(
         before = min(position, len(looks) - 1)  # an overrun takes the place of the last look
         name = str(position + 1) if position < len(looks) else "overrun"
         subject = f"Look {name}" if position < len(looks) else "The overrun"
+        history = [*looks[:before], kept]
         try:
             new = remake(plan, remade[:before], data, kept)
-            check = _compare(plan, kept, new)
         except SeqmixedError as error:
             new = kept  # the later looks can still be checked
             check = _Check(_has_recorded_rows(plan, kept, data), False, np.nan, False)
-            notes.append(remark("look-refused", f"{subject} cannot be made again today. {error}"))
+            notes.append(_refusal(plan, history, subject, error, check.same_data))
+        else:
+            check = _compare(plan, kept, new)
+            if not check.verified:
+                same_so_far = all(row["same_data"] for row in rows[:before])
+                notes.append(_reason(plan, history, subject, check, same_so_far))
         remade.append(new)
         notes += [note for note in map(as_note, new.notes) if note.kind == "plan-fault"]
-        if not check.verified:
-            same_so_far = all(row["same_data"] for row in rows[:before])
-            notes.append(_reason(plan, [*looks[:before], kept], subject, check, same_so_far))
         rows.append({"look": name, **check._asdict(), "verified": check.verified})
     columns = ["look", "same_data", "same_decisions", "difference", "verified", "same_verdict"]
     table = Table(rows, columns=columns)
@@ -158,6 +160,23 @@ def _largest_difference(old: Array, new: Array) -> float:
     return float(np.where(equal, 0, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)).max())
 
 
+def _refusal(
+    plan: Plan, looks: Sequence[Look], subject: str, error: SeqmixedError, same_data: bool
+) -> Note:
+    """Why the last of these recorded looks cannot be made again."""
+    text, release = f"{subject} is refused with this export.", release_of(looks[-1])
+    if same_data and is_earlier(release, __version__):
+        text = f"{subject} has the recorded data. seqmixed {release} accepted it, but it is refused"
+        known = _corrections(plan, looks)
+        text += f" since a correction: {known}." if known else " today."
+    return remark("look-refused", f"{text} {error}")
+
+
+def _corrections(plan: Plan, looks: Sequence[Look]) -> str:
+    found = corrections_since(plan, looks)
+    return "; ".join(f"in {each.release}, {each.description}" for each in found)
+
+
 def _reason(
     plan: Plan, looks: Sequence[Look], subject: str, check: _Check, same_so_far: bool
 ) -> Note:
@@ -180,9 +199,9 @@ def _reason(
     if not older:
         return remark("results-differ", f"{text} Check whether the record was edited.")
     text += f" It rests on the work of seqmixed {older[0]}"
-    known = [f"in {c.release}, {c.description}" for c in corrections_since(plan, looks)]
+    known = _corrections(plan, looks)
     if known:
-        text += f", and a later correction changes such a look: {'; '.join(known)}."
+        text += f", and a later correction changes such a look: {known}."
     else:
         text += ". A later correction may be why, although no listed one applies."
     text += (

@@ -45,15 +45,18 @@ def _futility_on_new_data(plan: Plan, looks: Sequence[Look]) -> bool:
     return plan.futility is not None and _noted(looks[-1:], "new-data-alone")
 
 
-def _reversed_contrast(plan: Plan, looks: Sequence[Look]) -> bool:
-    family = plan.family(looks[-1].arms)
-    if family.control is None or plan.better is None:
+def _first_rows_corrected(plan: Plan, looks: Sequence[Look]) -> bool:
+    if plan.model is None or not plan.model.roles().covariates:
         return False
-    return bool((family.weights[:, family.control] > 0).any())
+    return _noted(looks, "covariates-changed") or _noted(looks, "rows-vanished")
 
 
-def _slip_in_total(plan: Plan, looks: Sequence[Look]) -> bool:
-    return looks[0].fraction >= 1.5 and not _used(looks[:1], "final")
+def _boundary_below_futility(plan: Plan, looks: Sequence[Look]) -> bool:
+    if plan.futility is None or not plan.futility.binding:
+        return False
+    bounds = [float(look.memory["stage"]["lower"]) for look in looks[:-1]]
+    boundaries = [float(item["boundary"]) for item in looks[-1].memory["boundaries"]]
+    return any(boundary < max([0, *bounds]) for boundary in boundaries)
 
 
 CORRECTIONS = (
@@ -61,7 +64,7 @@ CORRECTIONS = (
         "0.2.0",
         "the estimand now averages over the first look's subjects with their covariates as "
         "corrected since",
-        lambda plan, looks: _noted(looks, "covariates-changed"),
+        _first_rows_corrected,
     ),
     Correction(
         "0.2.0",
@@ -83,17 +86,14 @@ CORRECTIONS = (
         "0.2.0", "the futility bound is now on the scale of the statistic", _futility_on_new_data
     ),
     Correction(
-        "0.2.0", "a contrast written as control minus arm is no benefit", _reversed_contrast
+        "0.2.0",
+        "binding futility no longer lets a boundary fall below an earlier bound",
+        _boundary_below_futility,
     ),
     Correction(
         "0.2.0",
         "overruling futility no longer reopens an arm that the committee closed",
         lambda plan, looks: _used(looks, "overrule") and _used(looks, "close"),
-    ),
-    Correction(
-        "0.2.0",
-        "a first look far past the planned total is now taken for a slip in the total",
-        _slip_in_total,
     ),
 )
 
