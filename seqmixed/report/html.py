@@ -11,7 +11,7 @@ from seqmixed.monitor.trial import Trial
 from seqmixed.notes import Note, is_warning
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Simulation
-from seqmixed.report import design_sections, page, trial_sections
+from seqmixed.report import design_sections, masking, page, trial_sections
 from seqmixed.result import PathLike
 
 _MASKED = (
@@ -33,6 +33,7 @@ def trial_report(trial: Trial, path: PathLike, data: Any = None, mask: bool = Fa
         if any(look.notes for look in shown.analyses().values()):
             heading += " See also the data notes."
         lead += [heading, *_latest_warnings(shown)]
+    lead += [fault for fault in _plan_faults(trial, masked) if fault not in lead]
     if masked:
         lead.append(_MASKED)
     sections = trial_sections.sections(trial, shown, fit, source)
@@ -43,6 +44,13 @@ def _latest_warnings(shown: trial_sections.Shown) -> list[Note]:
     """The warnings that bear on the decision, to stand beside it."""
     notes = [note for look in (*shown.looks[-1:], *shown.overruns[-1:]) for note in look.notes]
     return list(dict.fromkeys(filter(is_warning, notes)))
+
+
+def _plan_faults(trial: Trial, masked: bool) -> list[Note]:
+    """What is wrong with a recorded plan. The looks of an earlier release do not mention it."""
+    plan = trial.plan
+    faults = [*(plan.model.faults if plan.model else ()), *plan.faults]
+    return list(dict.fromkeys(masking.masked_notes(faults) if masked else faults))
 
 
 def _fit(trial: Trial, data: Any) -> tuple[Fit | None, str]:

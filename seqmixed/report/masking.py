@@ -1,11 +1,10 @@
 """A plan and its looks, rebuilt without the arms' names.
 
 Nothing is masked by replacing text. Names and verdicts are made again from the structure, and free
-text is shown only as far as it is known to hold nothing of the user's.
+text is shown only in the masked form that its `Note` provides.
 """
 
 import copy
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,26 +12,18 @@ from typing import Any
 import numpy as np
 
 from seqmixed.errors import listing
+from seqmixed.faults import tolerating
 from seqmixed.model.model import Model
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.look import Look, resume
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.rules import Decisions
 from seqmixed.monitor.trial import Trial
 from seqmixed.monitor.verdict import verdict
+from seqmixed.notes import Note, as_note, remark, warning
 from seqmixed.report.names import Mask
 from seqmixed.result import count
 
-_FIXED_NOTE = re.compile(
-    "The fit is singular|These visits cannot separate|This look adds nothing|"
-    "Warning: information is estimated|The statistics rest on|A standard error is larger|"
-    "Earlier outcomes have changed"
-)
-_COUNTING_NOTE = re.compile(
-    r"Covariates changed in [\d,]+ rows?|[\d,]+ rows? of the last look vanished|"
-    r"[\d,]+ rows? dropped for missing values|At least [\d,]+ outcomes? of the last look changed"
-)
-_REBUILT_NOTE = re.compile("Closed before this look|Futility was overruled")
+_REBUILT = ("arms-closed", "futility-overruled")  # kinds of note that `_decisions` writes anew
 
 
 def mask_of(trial: Trial) -> Mask:
@@ -67,7 +58,8 @@ def masked_plan(plan: Plan, family: Family | None, mask: Mask) -> Plan:
     if not isinstance(plan.contrasts, str):
         number = count(len(plan.contrasts), "planned contrast")
         changes["contrasts"] = family.names if family else (number,)
-    return plan.replace(**changes, arms=None, shares=None)
+    with tolerating():
+        return plan.replace(**changes, arms=None, shares=None)
 
 
 def _masked_model(model: Model, mask: Mask, arms_unknown: bool) -> Model:
@@ -90,13 +82,12 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
     family, decisions = monitor.family, monitor.decisions
     arms, contrasts = list(mask.arms(look.arms)), _order(family, mask)
     monitor.family = masked_family(family, mask)
-    monitor.decisions = Decisions(
-        decisions.rejected_at[:, contrasts],
-        decisions.side[:, contrasts],
-        decisions.futile_at[:, contrasts],
-        decisions.arm_closed_after[:, arms],
-        decisions.arm_withdrawn[:, arms],
-        decisions.streak,
+    monitor.decisions = decisions._replace(
+        rejected_at=decisions.rejected_at[:, contrasts],
+        side=decisions.side[:, contrasts],
+        futile_at=decisions.futile_at[:, contrasts],
+        arm_closed_after=decisions.arm_closed_after[:, arms],
+        arm_withdrawn=decisions.arm_withdrawn[:, arms],
     )
     results = mask.table(look.results)
     return replace(
@@ -107,7 +98,7 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
         cov=look.cov[np.ix_(arms, arms)],
         subjects=tuple(look.subjects[a] for a in arms),
         rows=tuple(look.rows[a] for a in arms),
-        notes=(*_decisions(look, family, mask), *_notes(look)),
+        notes=(*_decisions(look, family, mask), *masked_notes(look.notes)),
         options={name: value for name, value in look.options.items() if name == "at"},
         fingerprint="",  # the first one would reveal the letters
         results=results,
@@ -116,29 +107,37 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
     )
 
 
-def _decisions(look: Look, family: Family, mask: Mask) -> list[str]:
+def _decisions(look: Look, family: Family, mask: Mask) -> list[Note]:
     """The committee's own decisions, from the look's options."""
     notes = []
     if "overrule" in look.options:
         chosen = np.array(family.names)[family.select(look.options["overrule"])]
         names = sorted(mask.contrasts[name] for name in chosen)
-        notes.append(f"Taken up again despite futility: {listing(names, 50)}.")
+        text = f"Taken up again despite futility: {listing(names, 50)}."
+        notes.append(remark("futility-overruled", text))
     if "close" in look.options:
         chosen = np.array(family.arms)[family.select_arms(look.options["close"])]
         names = sorted(mask.letters[arm] for arm in chosen)
-        notes.append(f"Closed before this look, releasing no alpha: {listing(names, 20)}.")
+        text = f"Closed before this look, releasing no alpha: {listing(names, 20)}."
+        notes.append(remark("arms-closed", text))
     return notes
 
 
-def _notes(look: Look) -> list[str]:
-    notes, withheld = [], 0
-    for note in look.notes:
-        if _FIXED_NOTE.match(note):
-            notes.append(note)
-        elif counted := _COUNTING_NOTE.match(note):
-            notes.append(f"{counted[0]} (details withheld).")
-        elif not _REBUILT_NOTE.match(note):
-            withheld += 1
-    if withheld:
-        notes.append(f"Withheld: {count(withheld, 'note')} that may name arms or subjects.")
-    return notes
+def masked_notes(notes: Sequence[str]) -> list[Note]:
+    """Each note's masked text, and a count of the notes that have none."""
+    shown, withheld = [], []
+    for note in map(as_note, notes):
+        if note.kind in _REBUILT:
+            continue
+        if note.masked is None:
+            withheld.append(note.severity)
+        else:
+            shown.append(Note(note.masked, note.kind, note.severity, note.masked))
+    if "info" in withheld:
+        number = count(withheld.count("info"), "note")
+        shown.append(remark("withheld", f"Withheld: {number} that may name arms or subjects."))
+    if "warning" in withheld:
+        number = count(withheld.count("warning"), "warning")
+        text = f"this report withholds {number} that may name arms or subjects."
+        shown.append(warning("withheld", f"{text} Ask the unblinded statistician."))
+    return shown
