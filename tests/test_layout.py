@@ -1,6 +1,7 @@
-"""Imports run one way."""
+"""Imports run one way, and only model/ knows which estimator is in use."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -40,6 +41,7 @@ def imports(node, function=None):
         if isinstance(child, ast.Import):
             yield from ((alias.name, function) for alias in child.names)
         elif isinstance(child, ast.ImportFrom):
+            assert child.level == 0, "a relative import would escape these tests"
             yield from ((f"{child.module}.{alias.name}", function) for alias in child.names)
         else:
             yield from imports(
@@ -60,3 +62,42 @@ def test_imports_run_one_way(path):
             assert (rest or [top])[0] in SHARED | BELOW.get(layer, set()) | {layer}, module
             private = module.split(".")[-1].startswith("_") and not module.endswith("__")
             assert not private or path.name == "cohorts.py", module
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in ROOT.rglob("*.py")}
+
+
+def dependencies(name):
+    """The modules that one imports, for type checkers too, but not in `plot` or `report`."""
+    found = set()
+    for imported, function in imports(ast.parse(MODULES[name].read_text(encoding="utf-8"))):
+        module = imported if imported in MODULES else imported.rpartition(".")[0]
+        lazy = module.startswith("seqmixed.report") and function in ("plot", "report")
+        if module in MODULES and not lazy and imported != "seqmixed.__version__":
+            found.add(module)
+    return found - {name}
+
+
+@pytest.mark.parametrize("layer", ["monitor", "planning", "methods", "report"])
+def test_no_estimator_is_known_outside_the_model(layer):
+    estimators = {path.parent.name for path in ROOT.glob("model/*/__init__.py")}
+    assert "random_coefficients" in estimators
+    inside = tuple(f"seqmixed.model.{estimator}." for estimator in estimators)
+    assert [
+        (name, module)
+        for name in MODULES
+        if name.startswith(f"seqmixed.{layer}")
+        for module in dependencies(name)
+        if f"{module}.".startswith(inside)
+    ] == []
+
+
+def test_there_is_no_cycle():
+    """A CycleError lists the modules of one."""
+    graph = {name: dependencies(name) for name in MODULES}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("seqmixed.monitor.plan") < order.index("seqmixed.monitor.trial")
