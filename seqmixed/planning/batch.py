@@ -88,7 +88,7 @@ class Simulator:
                 break
             fitter.keep(going)
             if (self._first_look == look + 1).any():
-                self._place_cohort(batch, monitor, evidence, going, rng)
+                self._place_entrants(batch, monitor, evidence, going, rng)
                 fitter.enrol(self._with_new_arms(batch))
         return batch
 
@@ -171,7 +171,7 @@ class Simulator:
         dropped[:, monitor.family.treated] = (rank >= keep) & monitor.open_contrasts
         monitor.withdraw(dropped)
 
-    def _place_cohort(
+    def _place_entrants(
         self,
         batch: Batch,
         monitor: Monitor,

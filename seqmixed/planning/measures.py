@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from seqmixed.methods.common.imbalance import relative_difference, spread
 from seqmixed.monitor.rules import NEVER
 from seqmixed.planning.batch import Batch
 from seqmixed.planning.planned_trial import PlannedTrial
@@ -16,10 +17,8 @@ _SQUARE, _GAP = "square", "gap"  # only there to derive other measures
 def true_nulls(planned_trial: PlannedTrial) -> Array:
     """Which of the tested hypotheses hold in the scenario."""
     plan, effects = planned_trial.plan, planned_trial.subjects.effects
-    truth, tiny = (
-        planned_trial.family.weights @ effects,
-        1e-12 * (np.abs(effects).max() + plan.margin),
-    )
+    truth = planned_trial.family.weights @ effects
+    tiny = 1e-12 * (np.abs(effects).max() + plan.margin)
     null = np.abs(truth) <= tiny if plan.sides == 2 else plan.sign * truth + plan.margin <= tiny
     return null.all(keepdims=True) if planned_trial.family.omnibus else null
 
@@ -91,17 +90,18 @@ class Sums:
         """Each mean with its Monte Carlo error; derived measures by the delta method."""
         means = self.total / self.trials
         cov = (self.products / self.trials - np.outer(means, means)) / self.trials
-        mean = dict(zip(self.names, means.tolist(), strict=True))
+        errors = np.sqrt(np.maximum(np.diagonal(cov), 0))
+        found = {
+            name: (float(mean), float(error))
+            for name, mean, error in zip(self.names, means, errors, strict=True)
+            if name not in (_SQUARE, _GAP)
+        }
 
-        def with_error(value: float, slopes: dict[str, float]) -> tuple[float, float]:
-            gradient = np.array([slopes.get(name, 0.0) for name in self.names])
-            return value, float(np.sqrt(max(gradient @ cov @ gradient, 0)))
+        def pair(first: str, second: str) -> tuple[Array, Array]:
+            both = [self.names.index(first), self.names.index(second)]
+            return means[both], cov[np.ix_(both, both)]
 
-        found = {n: with_error(v, {n: 1}) for n, v in mean.items() if n not in (_SQUARE, _GAP)}
-        if INFERIOR in mean:
-            sd = max(mean[_SQUARE] - mean[INFERIOR] ** 2, 0) ** 0.5
-            slopes = {_SQUARE: 0.5 / sd, INFERIOR: -mean[INFERIOR] / sd} if sd > 1e-4 else {}
-            found[f"sd of {INFERIOR}"] = with_error(sd, slopes)
-            ratio, size = mean[_GAP] / mean["subjects"], mean["subjects"]
-            found["criterion RD"] = with_error(ratio, {_GAP: 1 / size, "subjects": -ratio / size})
+        if INFERIOR in found:
+            found[f"sd of {INFERIOR}"] = spread(*pair(INFERIOR, _SQUARE))
+            found["criterion RD"] = relative_difference(*pair(_GAP, "subjects"))
         return found

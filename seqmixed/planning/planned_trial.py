@@ -142,7 +142,7 @@ class PlannedTrial:
                 f"{self.subjects.date.max():g}."
             )
             notes.append(warning("looks-end-early", text, masked=True))
-        return (*self.model.faults, *notes)
+        return (*self.model.faults, *plan.faults, *notes)
 
     def expected_rows(self, look: int | None = None) -> PlannedRows:
         """The expected rows at a look; by default at the plan's end."""

@@ -94,7 +94,7 @@ class ExpectedLooks:
         return self.plan.statistic == "cumulative" and self.plan.run == 1
 
     def shifts(self, size: float = 1.0, effect: float = 1.0) -> Array:
-        """Looks by arms: the effects' distance from the null that, at this course's covariance,
+        """Looks by arms: the effects' distance from the null that, at these looks' covariance,
         gives the statistics of a design with ``size`` times the subjects and ``effect`` times the
         effects.
 

@@ -242,10 +242,10 @@ class Scenario:
         Without a model they are ``subject``, ``arm``, ``time`` and ``y``. The columns ``entry``
         and ``date`` hold the calendar time of each subject's entry and of each row.
         """
-        cohort = self._planned_subjects(self.arms, model)
+        planned = self._planned_subjects(self.arms, model)
         rng = np.random.default_rng(check_seed(seed))
-        draws = cohort.draw(rng, 1)
-        return cohort.frame(draws, cohort.arm, cohort.attended(draws, cohort.arm[None])[0])
+        draws = planned.draw(rng, 1)
+        return planned.frame(draws, planned.arm, planned.attended(draws, planned.arm[None])[0])
 
     def summary(self) -> Summary:
         """The scenario in words."""
