@@ -87,6 +87,8 @@ def from_estimates(
             variance[left_out] += last.cov[family.control, family.control]
     if by_contrast:
         variance = _arm_variances(plan, family, variance, earlier, closed)
+        if closed.any() and np.allclose(variance, np.diagonal(earlier[-1].cov), 1e-12, 0):
+            variance = np.diagonal(earlier[-1].cov)  # rounding must not hide a repeated export
     least_df = np.nanmin(df if closed.all() else df[~closed])
     return _independent_arms(family, earlier, estimate, variance, least_df, closed)
 
@@ -122,11 +124,11 @@ def _arm_variances(
     control = family.control
     treated = np.arange(len(family.arms)) != control
     if closed.any():
-        before = np.diagonal(earlier[-1].cov)
-        going_on = treated & ~closed
-        common = before[control]
-        if going_on.any() and not closed[control]:
-            common *= np.mean(of_contrasts[going_on] / (before[going_on] + before[control]))
+        common = earlier[-1].cov[control, control]
+        going_on = np.flatnonzero(treated & ~closed)
+        if len(going_on) and not closed[control]:
+            parts = [_control_part(earlier, arm, control) for arm in going_on]
+            common = np.mean(of_contrasts[going_on] * parts)
     else:
         shares = planned_counts(plan, family.arms)
         common = np.mean((of_contrasts * shares / (shares + shares[control]))[treated])
@@ -137,6 +139,18 @@ def _arm_variances(
             "Give the plan the true shares, or give each arm's own estimate."
         )
     return variance
+
+
+def _control_part(earlier: Sequence[Look], arm: int, control: int | None) -> float:
+    """The control's share of the variance of an arm's contrast, when the arm was last open."""
+    while_open = [look for look in earlier if not _closed_at(look)[arm]]
+    cov = (while_open or earlier)[-1].cov
+    return float(cov[control, control] / (cov[control, control] + cov[arm, arm]))
+
+
+def _closed_at(look: Look) -> Array:
+    """By arm, whether it had closed before this look."""
+    return np.array(look.memory["standing"]["arm_closed_after"]) < look.number - 1
 
 
 def _independent_arms(
@@ -179,11 +193,8 @@ def _variances_by_look(earlier: Sequence[Look], variance: Array, closed: Array) 
     would otherwise read as a loss of information in the arm.
     """
     history = np.array([*(np.diagonal(look.cov) for look in earlier), variance])
-    closed_by_look = [
-        np.array(look.memory["standing"]["arm_closed_after"]) < number
-        for number, look in enumerate(earlier)
-    ]
-    for look, was_closed in enumerate([*closed_by_look, closed][1:], 1):
+    closed_by_look = [*map(_closed_at, earlier), closed]
+    for look, was_closed in enumerate(closed_by_look[1:], 1):
         no_larger = np.minimum(history[look], history[look - 1])
         history[look] = np.where(was_closed, no_larger, history[look])
     return history
