@@ -124,14 +124,15 @@ def _arm_variances(
     control = family.control
     treated = np.arange(len(family.arms)) != control
     if closed.any():
-        common = earlier[-1].cov[control, control]
-        going_on = np.flatnonzero(treated & ~closed)
+        common = float(earlier[-1].cov[control, control])
+        going_on = np.flatnonzero(treated & ~closed).tolist()
         if len(going_on) and not closed[control]:
             parts = [_control_part(earlier, arm, control) for arm in going_on]
-            common = np.mean(of_contrasts[going_on] * parts)
+            common = float(np.mean(of_contrasts[going_on] * parts))
     else:
         shares = planned_counts(plan, family.arms)
-        common = np.mean((of_contrasts * shares / (shares + shares[control]))[treated])
+        parts_by_share = shares / (shares + shares[control])
+        common = float(np.mean((of_contrasts * parts_by_share)[treated]))
     variance = np.where(treated, of_contrasts - common, common)
     if variance.min() <= 0:
         raise SeqmixedError(

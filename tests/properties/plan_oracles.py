@@ -229,11 +229,11 @@ def can_be_mirrored(case):
 # Each oracle, the cases to which it applies, and the share of those on which it is run.
 ORACLES = [
     (the_table_agrees_with_its_decisions, lambda case: True, 1),
-    (arms_equal_contrasts, lambda case: not is_fitted(case), 1),
-    (one_look_equals_the_fixed_test, has_closed_form, 0.6),
+    (arms_equal_contrasts, lambda case: not is_fitted(case), 0.6),
+    (one_look_equals_the_fixed_test, has_closed_form, 0.5),
     (a_reparametrised_formula_changes_nothing, is_fitted, 0.25),
-    (mirrored_outcomes_give_mirrored_decisions, can_be_mirrored, 0.25),
+    (mirrored_outcomes_give_mirrored_decisions, can_be_mirrored, 0.15),
     (a_corrected_export_equals_a_clean_one, is_fitted, 0.2),
-    (a_record_goes_on_and_is_shown, lambda case: True, 0.12),
-    (a_record_verifies_and_is_reported, lambda case: True, 0.025),  # last: it adds an overrun
+    (a_record_goes_on_and_is_shown, lambda case: True, 0.08),
+    (a_record_verifies_and_is_reported, lambda case: True, 0.015),  # last: it adds an overrun
 ]

@@ -37,7 +37,7 @@ class Source:
 
 # Each with its share of the plans. Fits cost most of the time.
 SOURCES = {
-    "outside": (8, Source()),
+    "outside": (14, Source()),
     "means": (2, Source("y ~ arm", "y ~ 0 + arm")),
     "welch": (1, Source("y ~ arm", "y ~ C(arm, Sum)", {"variance": "by-arm"})),
     "ancova": (1, Source("y ~ arm + age", "y ~ 0 + arm + I((age - 50) / 10)")),
