@@ -120,7 +120,7 @@ def test_the_efficient_allocation_allows_for_the_margin():
         plan = Plan(MEANS, total=64, margin=margin, allocation="efficient", **ONE_SIDED)
         trial = Trial(plan.replace(spending=[0.005, 0.025]))
         trial.look(data.assign(y=data.y + lead * (data.arm == "a")))
-        return trial.allocate(24)["a"]
+        return trial.allocate(10)["a"]
 
     assert split(0.05, 0.45) == split(0.5, 0) < split(0.05, 0)
 

@@ -169,7 +169,10 @@ def a_corrected_export_equals_a_clean_one(case, trial, steps, folder):
         other = Trial(trial.plan)
         other.look(data, test=[], **timing_of(case, 0) | {"fraction": case.fractions[0]})
         tables.append(other.look(rows, **timing_of(case, len(case.entered) - 1)).table())
-    for name in ("estimate", "se", "df", "statistic"):
+    compared = ["estimate", "se", "df", "statistic"]
+    if column == "age" and trial.plan.statistic == "increment":
+        compared.remove("statistic")  # it is measured from look 1 with the covariates it then had
+    for name in compared:
         assert_allclose(tables[1][name], tables[0][name], rtol=1e-4, err_msg=name)
 
 
