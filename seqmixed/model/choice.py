@@ -1,10 +1,13 @@
 """Which estimator fits a model. This is the only module that imports the estimators."""
 
 from seqmixed.model.estimator import Estimator
+from seqmixed.model.marginal.estimator import Marginal
 from seqmixed.model.random_coefficients.estimator import RandomCoefficients
 from seqmixed.model.specification import Specification
 
 
 def estimator_of(model: Specification) -> Estimator:
     """The model's estimator."""
+    if model.structures or (model.mixed and model.variance == "by-arm"):
+        return Marginal(model)
     return RandomCoefficients(model)

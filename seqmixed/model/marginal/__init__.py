@@ -1,0 +1,1 @@
+"""Marginal models: a covariance of the visits, alone or beside random effects, fitted by REML."""
