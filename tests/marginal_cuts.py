@@ -63,9 +63,10 @@ def against_nlme(answer):
     except SeqmixedError:
         if "error" in answer:
             return "both refuse"
-        # So few completers fit their last visit exactly from their arm and their earlier visits.
+        # So few completers' last visit is fitted exactly by their predictors and earlier visits.
         visits = data.week.nunique()
-        few = (data.groupby("id").size() == visits).sum() < data.arm.nunique() + visits
+        predictors = data.arm.nunique() + ("base" in arguments["formula"])
+        few = (data.groupby("id").size() == visits).sum() < predictors + visits
         unbounded = few and arguments["covariance"] == "unstructured"
         return "unbounded, where nlme stops at a local optimum" if unbounded else "differs"
     if "error" in answer:
