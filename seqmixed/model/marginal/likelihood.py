@@ -8,7 +8,7 @@ has ``A_i = W X_i L^-T`` and ``u_i = W (y_i - X_i beta)``. A pattern of ``m`` su
     gradient_r = sum tr(E_r (m W - S))
     hessian_rs = sum tr(E_r W E_s (2 S - m W)) - tr(M_r M_s) - 2 b_r' b_s + sum tr(E_rs (m W - S))
 
-where ``M_r = sum A' E_r A`` and ``b_r = sum A' E_r u`` (Wolfinger, Tobias and Sall 1994).
+where ``M_r = sum A' E_r A`` and ``b_r = sum A' E_r u``.
 """
 
 from dataclasses import dataclass
