@@ -26,7 +26,7 @@ from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.rules import NEVER, Monitor
 from seqmixed.monitor.tabulate import tabulate
 from seqmixed.monitor.verdict import verdict
-from seqmixed.notes import Note, remark
+from seqmixed.notes import Note, as_note, remark
 from seqmixed.result import Array, plain
 
 
@@ -75,7 +75,7 @@ def next_look(
         rows=tuple(evidence.rows[0].tolist()),
         dropped=seen.fit.dropped if seen.fit else 0,
         components=seen.components,
-        notes=tuple(notes),
+        notes=tuple(map(as_note, notes)),
         options=request.options(),
         fingerprint=seen.fingerprint,
         versions=dict(versions()),

@@ -147,8 +147,9 @@ class Monitor:
             )
         if fraction is None:
             fraction = np.ones(1)
-        if look:
-            fraction = np.maximum(fraction, self.thresholds.history[-1].fraction)
+        if look:  # a gain by rounding alone must not spend a whole listed level
+            before = self.thresholds.history[-1].fraction
+            fraction = np.where(fraction * NEARLY_ALL > before, fraction, before)
         used_up = look + 1 == len(listed) and listed[-1] >= self.spending.total * NEARLY_ALL
         return fraction, (fraction >= NEARLY_ALL) | final | used_up
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from common import CHICK_MODEL, MEANS, chick_plan, chicks
+from common import CHICK_MODEL, MEANS, chick_plan, chicks, growth
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
-from seqmixed import Futility, Plan, Scenario, SeqmixedError, Trial, boundaries, replay
+from seqmixed import Futility, Model, Plan, Scenario, SeqmixedError, Trial, boundaries, replay
 from seqmixed.faults import tolerating
 from seqmixed.monitor import next_look
 
@@ -75,6 +75,14 @@ def test_the_conditional_procedure_on_outside_contrasts():
 
 
 # Margins and increments
+
+
+@pytest.mark.parametrize(("better", "sign"), [("higher", 1), ("lower", -1)])
+@pytest.mark.parametrize(("loss", "decision"), [(0.5, "reject"), (0.7, "not rejected")])
+def test_the_margin_lies_on_the_side_of_harm(better, sign, loss, decision):
+    trial = Trial(Plan(better=better, margin=1, **ONE_SIDED))
+    row = trial.look({"a - c": (-sign * loss, 0.2)}, final=True).table().iloc[0]
+    assert (row.statistic, row.decision) == (pytest.approx(sign * (1 - loss) / 0.2), decision)
 
 
 @pytest.mark.parametrize("better", ["higher", "lower"])
@@ -338,6 +346,12 @@ def test_a_later_look_well_past_the_total_warns():
         assert ("fraction-past-total" in kinds(trial.look(chicks(10)))) == warned
 
 
+def test_a_gain_by_rounding_alone_spends_nothing():
+    trial = Trial(Plan(spending=[0.01, 0.02, 0.025], **ONE_SIDED))
+    trial.look(at(0.3, a=1), fraction=0.3)
+    assert trial.look(at(0.3, a=2), fraction=0.1 + 0.2).table().alpha_spent[0] == 0.01
+
+
 def test_the_last_planned_look_stays_open_until_it_is_made_final():
     trial = Trial(Plan(timing="information", total=1, fractions=[0.5, 1], **ONE_SIDED))
     trial.look(at(0.5, a=1))
@@ -386,3 +400,22 @@ def test_it_is_left_out_of_conditional_power_and_final_estimates(without_b):
     table = trial.final_estimates().table()
     assert list(table.contrast) == ["a - c"]
     assert pd.notna(table).all(axis=None)
+
+
+def test_an_arm_with_nobody_at_the_compared_visit(tmp_path):
+    model = Model("y ~ arm * C(time)", "arm", "time", "subject", random="~ 1", window=(0, 2))
+    design = {"subjects": 12, "visits": [0, 1, 2]}
+    options = {"futility": [-3], "allocation": "best", "inference": "multivariate-t"}
+    trial = Trial(Plan(model, total=design, **ONE_SIDED, **options))
+    data = growth([0, -0.2, 0.3], 12, visits=range(3)).generate(2)
+    early = data[(data.arm != "b") | (data.time < 2)]
+    table = trial.look(early, fraction=0.5).table()
+    assert (list(table.tested), list(table.df.isna())) == ([True, False], [False, True])
+    assert 10 < table.df[0] < len(early)
+    assert list(trial.conditional_power().contrast) == ["a - c"]
+    assert list(trial.allocate(30)) == [10, 10, 10]
+    assert trial.look(data).table().tested.all()
+    trial.save(tmp_path / "trial.json")
+    loaded = Trial.load(tmp_path / "trial.json")
+    assert "nan" not in loaded.summary()
+    assert loaded.final_estimates().table().bias.abs().max() < 0.1

@@ -54,6 +54,8 @@ def arms_equal_contrasts(case, trial, steps, folder):
     if case.settings["statistic"] == "increment" or case.settings["procedure"] == "conditional":
         # A repeated contrast does not tell what the control did while its arm was closed.
         steps = steps[:2] if "overrule" in steps[-1][1] else steps
+    treated = [(rows.arm != "c").sum() for rows, _ in steps]
+    steps = steps[: treated.index(treated[-1]) + 1]  # a look with only new controls repeats all
     last_given, sizes = {}, {}
 
     def by_contrast(rows):
