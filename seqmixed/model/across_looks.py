@@ -3,63 +3,86 @@
 This follows Cerutti (1998), section 2.5.3, and serves any estimator.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from seqmixed.model.estimates import nested_covariance
 from seqmixed.model.estimator import Fitted
 from seqmixed.model.rows import PlannedRows, Rows
 from seqmixed.model.sample import Seen
+from seqmixed.model.sandwich import contributions
 from seqmixed.result import Array
 
 _NO_INFORMATION = 1e-12  # an eigenvalue of X' V^-1 X below this share of the largest is zero
 _UNKNOWN = 1e6  # the variance of an effect that cannot be estimated, over the largest of the others
 
 
-def inverse_and_null(information: Array) -> tuple[Array, Array]:
-    """A generalised inverse, and columns that span the directions without information."""
+def root_and_null(information: Array) -> tuple[Array, Array]:
+    """A root of a generalised inverse, and columns that span the directions without information."""
     values, vectors = np.linalg.eigh(information)
     known = values > _NO_INFORMATION * values[-1]
-    return vectors[:, known] / values[known] @ vectors[:, known].T, vectors[:, ~known]
+    return vectors[:, known] / np.sqrt(values[known]), vectors[:, ~known]
 
 
 def project(fitted: Fitted, planned: PlannedRows) -> Array:
     """The covariance that the arm effects would have from the planned rows, as a batch of one."""
-    inverse = inverse_and_null(fitted.products(planned.rows)[:-1, :-1])[0]
-    return (planned.functions @ inverse @ planned.functions.T)[None]
+    half = planned.functions @ root_and_null(fitted.products(planned.rows)[:-1, :-1])[0]
+    return (half @ half.T)[None]
 
 
 def across_looks(
-    fitted: Fitted, rows: Rows, outcome: Array, seen: Seen, functions: Array, blind: Array
+    fitted: Fitted, rows: Rows, seen: Seen, functions: Array, blind: Array, robust: bool
 ) -> tuple[Array, Array]:
     """The effects as 1 by looks by arms, and their covariance as 1 by (looks, arms) twice.
 
-    ``rows`` are those of ``seen``, and ``outcome`` belongs to the present ones. ``blind`` is what
-    those cannot estimate of each arm. A look that has since lost rows has NaN for its effects.
+    ``rows`` are those of ``seen``, with the present residuals as ``y``; a measurement that has left
+    the data has zero. ``blind`` is what the present rows cannot estimate of each arm. A look that
+    has since lost rows has NaN for its effects.
     """
-    current = seen.looks[-1]
-    residuals = np.zeros(len(rows))
-    residuals[current] = outcome - (rows.x @ fitted.coefficients)[current]
-    rows = replace(rows, y=residuals)
-    effects, solved, unknown = [], [], []
+    effects, roots, unknown = [], [], []
     for positions in seen.looks:
         products = fitted.products(rows.take(positions))
-        inverse, null = inverse_and_null(products[:-1, :-1])
-        solved.append(inverse @ functions.T)
-        effect = functions @ fitted.coefficients + products[-1, :-1] @ solved[-1]
-        effects.append(effect if _includes(current, positions) else np.full(len(effect), np.nan))
+        root, null = root_and_null(products[:-1, :-1])
+        roots.append(root)
+        effect = functions @ (fitted.coefficients + root @ (products[-1, :-1] @ root))
+        effects.append(effect if _includes(seen.looks[-1], positions) else effect * np.nan)
         loading = functions @ null
         loading[np.abs(loading) < 1e-6 * np.linalg.norm(functions, axis=1).max()] = 0
         unknown.append(unknown_part(np.hstack([loading, blind])))
+    solved = [root @ (functions @ root).T for root in roots]  # coefficients by arms
     pairs = zip(seen.looks, seen.looks[1:], strict=False)
-    if all(_includes(late, early) for early, late in pairs) and not np.any(unknown):
-        return np.array([effects]), nested_covariance(np.array([functions @ np.array(solved)]))
-    joint = _from_weights(fitted, rows, seen, solved)
+    if robust:
+        joint = _from_contributions(fitted, rows, seen, functions, roots, solved)
+    elif all(_includes(late, early) for early, late in pairs) and not np.any(unknown):
+        joint = nested_covariance(np.array([functions @ np.array(solved)]))[0]
+    else:
+        joint = _from_weights(fitted, rows, seen, solved)
     size = _UNKNOWN * np.einsum("kaka->ka", joint).max()
     for look, part in enumerate(unknown):
         joint[look, :, look] += size * (len(unknown) - look) * part
     return np.array([effects]), joint[None]
+
+
+def _from_contributions(
+    fitted: Fitted,
+    rows: Rows,
+    seen: Seen,
+    functions: Array,
+    roots: list[Array],
+    solved: list[Array],
+) -> Array:
+    """The sum over subjects of the products of their contributions to two looks' effects.
+
+    Measurements that have left the data have no residuals, so their part is the model's.
+    """
+    subjects = rows.subject.max() + 1
+    scores = [
+        contributions(fitted, rows.take(positions), functions, root, subjects).scores
+        for positions, root in zip(seen.looks, roots, strict=True)
+    ]
+    joint = np.einsum("jsa,ksb->jakb", scores, scores, optimize=True)
+    gone = np.ones(seen.measurement.max() + 1, bool)
+    gone[seen.measurement[seen.looks[-1]]] = False
+    return joint + _from_weights(fitted, rows, seen, solved, gone) if gone.any() else joint
 
 
 def _includes(positions: Array, others: Array) -> bool:
@@ -81,8 +104,13 @@ def unknown_part(blind: Array) -> Array:
     return own @ own.T
 
 
-def _from_weights(fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array]) -> Array:
-    """The joint covariance ``w_j' V w_k``, from the weights that each look puts on each outcome."""
+def _from_weights(
+    fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array], only: Array | None = None
+) -> Array:
+    """The joint covariance ``w_j' V w_k``, from the weights that each look puts on each outcome.
+
+    ``only`` chooses the measurements that count.
+    """
     looks, arms = len(solved), solved[0].shape[1]
     weights = np.zeros((seen.measurement.max() + 1, looks, arms))
     latest = np.zeros(len(weights), int)  # each measurement's newest row
@@ -94,6 +122,8 @@ def _from_weights(fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array]) -
             weights[measurement[block], look] = np.linalg.solve(
                 fitted.covariance(own, block), right
             )
+    if only is not None:
+        weights[~only] = 0
     every, flat = rows.take(latest), weights.reshape(len(weights), -1)
     joint = np.zeros((looks * arms,) * 2)
     for block in every.by_subject():

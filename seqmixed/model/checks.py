@@ -38,15 +38,48 @@ def check_variation(model: Specification, data: Clean, rows: Rows, outcome: str)
             f"The formula fits {outcome!r} exactly, so no variance can be estimated. "
             "Check that the outcome is not also among the predictors."
         )
-    if model.subject is not None and model.random is None and model.time is None:
+    independent = model.random is None and model.time is None and model.family == "normal"
+    if model.subject is not None and independent:
         repeated = np.bincount(rows.subject)[rows.subject] > 1
         if repeated.any():
             raise SeqmixedError(
                 f"Column {model.subject!r} repeats in {first_rows(data.frame, repeated)}, but the "
                 "model treats rows as independent. Name the time column, or give random='~ 1'."
             )
-    if model.structures:
+    if model.structures and model.family == "normal":
         _check_first_visit_varies(model, data, rows)
+
+
+def check_family(model: Specification, data: Clean, outcome: pd.Series) -> None:
+    """Refuse outcomes and exposures that the model's family cannot have."""
+    if model.family == "normal":
+        return
+    y = outcome.to_numpy()
+    wrong, needed = (y < 0) | (y % 1 != 0), "counts: whole numbers from 0"
+    if model.family == "binomial":
+        wrong, needed = (y != 0) & (y != 1), "0 or 1, with 1 for the event"
+    if wrong.any():
+        raise SeqmixedError(
+            f"The outcome {outcome.name!r} is {y[wrong][0]:g} in {first_rows(data.frame, wrong)}, "
+            f"but {model.family} outcomes are {needed}. Recode them."
+        )
+    if model.exposure and (idle := data.frame[model.exposure].to_numpy() <= 0).any():
+        raise SeqmixedError(
+            f"The exposure {model.exposure!r} is not above 0 in {first_rows(data.frame, idle)}. "
+            "Correct it, or leave out rows without time at risk."
+        )
+
+
+def binary_notes(model: Specification, rows: Rows) -> list[Note]:
+    """Point out an outcome of 0 and 1 in a normal model."""
+    if model.family != "normal" or ((rows.y != 0) & (rows.y != 1)).any():
+        return []
+    text = (
+        "The outcome is always 0 or 1, and the model takes it as normal, so the effects are "
+        "differences in risk with approximate standard errors. For odds ratios, give "
+        "family='binomial'."
+    )
+    return [remark("binary-outcome", text, masked=True)]
 
 
 def _check_first_visit_varies(model: Specification, data: Clean, rows: Rows) -> None:

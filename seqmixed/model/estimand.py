@@ -74,13 +74,14 @@ class Estimand:
             return intercepts + slopes * np.mean(self.compare_at)
         return slopes
 
-    def describe(self, adjusted: bool) -> str:
-        """In words. ``adjusted`` says that the model has covariates."""
-        means = "adjusted means" if adjusted else "means"
+    def describe(self, adjusted: bool, scale: str | None = None) -> str:
+        """In words. ``adjusted`` says that the model has covariates; ``scale`` names a link."""
+        means = f"adjusted {scale or 'means'}" if adjusted else scale or "means"
         if self.time is None:
             return means
         if self.compare_at:
             where = "at" if len(self.compare_at) == 1 else "averaged over"
             return f"{means} {where} {self.time} {listing(map(visit_name, self.compare_at), 20)}"
         span = " from {:g} to {:g}".format(*self.window) if self.window else ""
-        return f"slopes per unit of {self.time}{span}"
+        slopes = f"slopes of the {scale}" if scale else "slopes"
+        return f"{slopes} per unit of {self.time}{span}"

@@ -1,6 +1,6 @@
 """Arm effects, with what their standard errors and degrees of freedom need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,15 @@ class Estimates:
     def take(self, trials: Array) -> "Estimates":
         """The estimates of some of the trials."""
         return type(self)(*(part[trials] for part in vars(self).values()))
+
+    @property
+    def working_cov(self) -> Array:
+        """The covariance under the model, which is the one to set against a projected one."""
+        return self.cov
+
+    def plus(self, cov: Array) -> "Estimates":
+        """The same effects with a known covariance added to theirs."""
+        return replace(self, cov=self.cov + cov, adjusted=self.adjusted + cov)
 
     def satterthwaite(self) -> "Estimates":
         """The same estimates without Kenward and Roger's adjustment of the covariance."""

@@ -39,6 +39,8 @@ class Variances:
         The covariance structure that was used, or None for independent errors.
     visits, by_visit
         The times of a structure's visits, and the errors' covariance as strata by visits by visits.
+    correlation
+        The parameter of a working correlation.
     """
 
     llf: float
@@ -49,6 +51,7 @@ class Variances:
     structure: str | None = None
     visits: Array | None = None
     by_visit: Array | None = None
+    correlation: float | None = None
 
 
 class UsersDesign(NamedTuple):

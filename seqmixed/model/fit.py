@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from seqmixed.errors import SeqmixedError, check_choice, check_number, check_num
 from seqmixed.model.columns import match
 from seqmixed.model.estimand import Estimand, check_visits
 from seqmixed.model.estimates import Estimates
+from seqmixed.model.families import mean_of, variance_of
 from seqmixed.model.frame import Clean
 from seqmixed.model.matrices import native_labels
 from seqmixed.model.sample import estimable
@@ -21,10 +22,9 @@ from seqmixed.model.specification import Specification
 from seqmixed.model.users_result import users_result
 from seqmixed.model.whitening import log_determinant
 from seqmixed.notes import Note
-from seqmixed.result import Array, Block, Result, Table, count
+from seqmixed.result import Array, Block, Result, Table, count, note_blocks
 
-FitInference = Literal["kenward-roger", "satterthwaite", "normal"]
-_INFERENCES = ("kenward-roger", "satterthwaite", "normal")
+FitInference = Literal["kenward-roger", "satterthwaite", "normal", "robust"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +39,7 @@ class Fit(Result):
         Each arm's slope or adjusted mean, and their generalised least squares covariance. An effect
         that the data cannot estimate yet is NaN.
     llf
-        The restricted log-likelihood.
+        The restricted log-likelihood; NaN with a ``family``, whose equations have none.
     scale
         The residual variance, averaged over visits if it differs between them; a Series by arm if
         each arm has its own.
@@ -88,7 +88,8 @@ class Fit(Result):
         """The fit as a statsmodels result, with the rows of `data`.
 
         That is a `MixedLMResults` for random effects with one residual variance, least squares
-        results for independent rows, and otherwise `GLS` results at the fitted covariance.
+        results for independent rows, `GEEResults` with a ``family``, and otherwise `GLS` results at
+        the fitted covariance. Its standard errors have no small-sample correction.
         """
         return users_result(self._solution, self.data, self._order)
 
@@ -146,7 +147,7 @@ class Fit(Result):
         self,
         control: Any,
         *,
-        inference: FitInference = "kenward-roger",
+        inference: FitInference | None = None,
         compare_at: Any = None,
         window: Sequence[float] | None = None,
         level: float = 0.95,
@@ -160,7 +161,9 @@ class Fit(Result):
         inference
             ``"kenward-roger"`` adjusts the standard errors for the estimated variances and finds
             their degrees of freedom. ``"satterthwaite"`` has those degrees of freedom with plain
-            standard errors. ``"normal"`` takes the variances as known.
+            standard errors. ``"normal"`` takes the variances as known. ``"robust"`` is the
+            bias-reduced sandwich with Bell and McCaffrey's degrees of freedom. The default is
+            Kenward and Roger's; a model with a ``family`` is always robust.
         compare_at, window
             Another estimand from the same fit, in place of the model's: the means at a visit, or
             the slopes between two times.
@@ -171,9 +174,9 @@ class Fit(Result):
         -------
         pandas.DataFrame
             The columns ``contrast``, ``estimate``, ``se`` and ``df``, which are NaN where the data
-            cannot estimate the contrast yet. For an outcome written as ``log(...)``, also the
-            ``ratio`` of geometric means (per unit of time, for slopes) with ``ratio_lower`` and
-            ``ratio_upper``.
+            cannot estimate the contrast yet. Where differences are logarithms, also their
+            ``ratio`` (per unit of time, for slopes) with ``ratio_lower`` and ``ratio_upper``: of
+            geometric means for an outcome written as ``log(...)``, or of odds or rates.
 
         Examples
         --------
@@ -186,22 +189,22 @@ class Fit(Result):
         base = arms.index(match("arm", control, arms))
         weights = np.delete(np.eye(len(arms)) - np.eye(len(arms))[base], base, axis=0)
         names = [f"{arm} - {arms[base]}" for arm in arms if arm != arms[base]]
-        effects, estimates = solution.effects, self._estimates
+        effects = solution.effects
         if compare_at is not None or window is not None:
             estimand = Estimand.checked(self.model.time, window, compare_at)
             effects = Linear.of(solution.population.functions(estimand), solution.whitening)
             check_comparable(estimand, effects.blind, self.notes)
-            estimates = solution.estimates_of(effects)
-        check_not_zero(self.model, names, weights, estimates.cov[0], effects.blind)
-        columns = _columns(_under(inference, estimates), weights, effects.blind)
+        estimates = solution.estimates_of(effects, _checked(inference))
+        check_not_zero(self.model, names, weights, estimates.working_cov[0], effects.blind)
+        columns = _columns(estimates, weights, effects.blind)
         table = Table({"contrast": names} | columns)
-        if self.model.logged:
+        if self.model.ratio:
             lower, upper = np.exp(_interval(table, level))
             table = table.assign(ratio=np.exp(table.estimate), ratio_lower=lower, ratio_upper=upper)
         return table
 
     def means(
-        self, times: Any = None, *, inference: FitInference = "kenward-roger", level: float = 0.95
+        self, times: Any = None, *, inference: FitInference | None = None, level: float = 0.95
     ) -> Table:
         """Adjusted means by arm and visit, averaged over the subjects' covariates.
 
@@ -221,6 +224,8 @@ class Fit(Result):
         pandas.DataFrame
             A row for each ``arm`` and ``time``, with the ``subjects`` seen then, the ``estimate``,
             ``se``, ``df``, ``lower`` and ``upper``. A mean that cannot be estimated yet is NaN.
+            With a ``family`` these are log odds or log rates, and ``mean``, ``mean_lower`` and
+            ``mean_upper`` are the probabilities or rates that belong to them.
 
         Examples
         --------
@@ -242,7 +247,7 @@ class Fit(Result):
             at, solution.population.mean_rows(at).swapaxes(0, 1), strict=True
         ):
             means = Linear.of(functions, solution.whitening)
-            estimates = _under(inference, solution.estimates_of(means))
+            estimates = solution.estimates_of(means, _checked(inference))
             columns = {
                 "arm": self.effects.index,
                 "time": matrices.visits_at(np.full(arms, time)),
@@ -251,6 +256,9 @@ class Fit(Result):
             parts.append(Table(columns | _columns(estimates, np.eye(arms), means.blind)))
         table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
         table["lower"], table["upper"] = _interval(table, level)
+        if self.model.family != "normal":
+            on_link = table[["estimate", "lower", "upper"]].to_numpy()
+            table[["mean", "mean_lower", "mean_upper"]] = mean_of(self.model.family, on_link)
         return table if self.model.time else table.drop(columns="time")
 
     def curves(self, times: Sequence[Any]) -> Table:
@@ -279,7 +287,7 @@ class Fit(Result):
         means = rows @ solution.whitening.transform @ solution.fitted.coefficients
         means[solution.whitening.blind(rows).any(axis=2)] = np.nan
         index = pd.Index(matrices.visits_at(at), name=self.model.time)
-        return Table(means.T, index, self.effects.index)
+        return Table(mean_of(self.model.family, means.T), index, self.effects.index)
 
     def random_effects(self) -> Table:
         """Each subject's predicted random effects.
@@ -339,7 +347,7 @@ class Fit(Result):
         ['outcome', 'mean', 'fitted', 'residual']
         """
         rows, fitted = self._solution.rows.take(self._order), self._solution.fitted
-        mean = own = rows.x @ fitted.coefficients
+        mean = own = mean_of(self.model.family, self._solution.predictor(rows))
         if self.model.mixed:
             own = mean + (rows.z * fitted.random_effects()[rows.subject]).sum(axis=1)
         columns = {"outcome": rows.y, "mean": mean, "fitted": own, "residual": rows.y - own}
@@ -365,8 +373,8 @@ class Fit(Result):
         >>> fit.covariance().shape
         (12, 12)
         """
-        if self.model.time is None:
-            raise SeqmixedError("This model has no time column, so it has no visits.")
+        if self.model.time is None or self.model.family != "normal":
+            raise SeqmixedError("Only a normal model with a time column has such a covariance.")
         arms = list(map(str, self.effects.index))
         code = 0 if arm is None else arms.index(match("arm", arm, arms))
         times, matrix = self._solution.visit_covariance(code)
@@ -390,10 +398,17 @@ class Fit(Result):
         >>> covariances.shape
         (45, 12, 12)
         """
-        rows, fitted = self._solution.rows.take(self._order), self._solution.fitted
-        return [(block, fitted.covariance(rows, block)) for block in rows.by_subject()]
+        rows, family = self._solution.working_rows.take(self._order), self.model.family
+        slope = variance_of(family, mean_of(family, self._solution.predictor(rows)))
+        found = []
+        for block in rows.by_subject():
+            on_link = self._solution.fitted.covariance(rows, block)
+            found.append((block, slope[block][:, :, None] * on_link * slope[block][:, None]))
+        return found
 
     def _blocks(self) -> list[Block]:
+        if self.model.family != "normal":
+            return self._gee_blocks()
         opening = (
             f"REML fit of {self.model.describe()}, to {count(len(self.data), 'row')}. "
             f"Estimates are {self.model.estimand()}, with Kenward-Roger standard errors."
@@ -407,7 +422,18 @@ class Fit(Result):
             )
         levels = [*self.cov_re.index.names[:-1], "random effects"]
         random = self.cov_re.rename_axis(levels).reset_index(allow_duplicates=True)
-        return [opening, self.table(), closing, random, "\n".join(self.notes)]
+        return [opening, self.table(), closing, random, *note_blocks(self.notes)]
+
+    def _gee_blocks(self) -> list[Block]:
+        opening = (
+            f"GEE fit of {self.model.describe()}, to {count(len(self.data), 'row')}. "
+            f"Estimates are {self.model.estimand()}, with robust (CR2) standard errors."
+        )
+        working, correlation = "independence", self._solution.fitted.variances.correlation
+        if self.structure is not None:
+            working = f"{self.structure}, at {correlation:.3f}"
+        closing = f"The working correlation is {working}, and the dispersion {self.scale:.4g}."
+        return [opening, self.table(), closing, *note_blocks(self.notes)]
 
 
 def fit_of(solution: Solution, data: Clean, notes: Sequence[Note]) -> Fit:
@@ -438,10 +464,10 @@ def fit_of(solution: Solution, data: Clean, notes: Sequence[Note]) -> Fit:
     )
 
 
-def _under(inference: Any, estimates: Estimates) -> Estimates:
-    if check_choice("inference", inference, _INFERENCES) == "normal":
-        return Estimates.exact(estimates.effects, estimates.cov)
-    return estimates.satterthwaite() if inference == "satterthwaite" else estimates
+def _checked(inference: Any) -> str | None:
+    return (
+        None if inference is None else check_choice("inference", inference, get_args(FitInference))
+    )
 
 
 def _columns(estimates: Estimates, weights: Array, blind: Array) -> dict[str, Array]:

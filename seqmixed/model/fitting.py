@@ -17,6 +17,7 @@ from seqmixed.model.frame import Clean, check_enough
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.population import Population
 from seqmixed.model.sample import Sample, Seen
+from seqmixed.model.sandwich import RobustEstimates
 from seqmixed.model.solution import Linear, Solution, check_comparable
 from seqmixed.model.specification import Specification
 from seqmixed.notes import Note, warning
@@ -32,25 +33,23 @@ class LookFit:
     sample: Sample
     seen: Seen
 
-    def estimates(self, joint: Array) -> Estimates:
-        """The present effects. One that cannot be estimated has its huge variance in ``joint``."""
-        found = self.solution.estimates
-        if not self.solution.effects.blind.any():
-            return found
-        unknown = unknown_part(self.solution.effects.blind) * np.diagonal(joint[0, -1, :, -1]).max()
-        return replace(found, cov=found.cov + unknown, adjusted=found.adjusted + unknown)
+    def evidence(self, robust: bool) -> tuple[Estimates, Array, Array]:
+        """The present estimates, then the answers of `across_looks`.
 
-    def across_looks(self) -> tuple[Array, Array]:
-        """See `seqmixed.model.across_looks.across_looks`."""
-        own = self.solution
-        return across_looks(
-            own.fitted,
-            self.sample.rows,
-            own.rows.y,
-            self.seen,
-            own.effects.functions,
-            own.effects.blind,
-        )
+        An effect that cannot be estimated yet has a huge variance in both.
+        """
+        own, seen, rows = self.solution, self.seen, self.sample.rows
+        residuals = np.zeros(seen.measurement.max() + 1)
+        residuals[seen.measurement[seen.looks[-1]]] = own.working_rows.y
+        rows = replace(rows, y=residuals[seen.measurement], predictor=own.predictor(rows))
+        effects, joint = across_looks(own.fitted, rows, seen, *own.effects, robust)
+        found = own.estimates
+        if robust and not isinstance(found, RobustEstimates):
+            found = own.robust(own.effects.functions)
+        if own.effects.blind.any():
+            unknown = unknown_part(own.effects.blind) * np.diagonal(joint[0, -1, :, -1]).max()
+            found = found.plus(unknown)
+        return found, effects, joint
 
 
 def fit_once(model: Specification, data: Clean) -> Fit:
@@ -65,6 +64,7 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
     matrices = population.matrices
     checks.check_visit_grid(model, data, matrices.visits)
     outcome = matrices.outcome(data.frame)
+    checks.check_family(model, data, outcome)
     sample = Sample(matrices, seen.frame, seen.looks[-1])
     rows = sample.present(outcome.to_numpy())
     checks.check_variation(model, data, rows, str(outcome.name))
@@ -72,6 +72,7 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
     effects = Linear.of(population.functions(model.target), sample.whitening)
     notes += _bend_notes(population, sample, locked=len(seen.looks) > 1)
     notes += checks.visit_notes(population, rows) + checks.averaging_notes(model, rows)
+    notes += checks.binary_notes(model, rows)
     usable = check_comparable(model.target, effects.blind, notes)
     fitted = estimator_of(model).fit(rows, effects.functions[usable])
     solution = Solution(population, sample.whitening, rows, str(outcome.name), fitted, effects)

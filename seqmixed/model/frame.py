@@ -43,11 +43,12 @@ class Roles:
     categorical: frozenset[str] = frozenset()
     visit_labels: tuple[str, ...] | None = None
     ordered_visits: bool = False
+    exposure: str | None = None
 
     @property
     def predictors(self) -> list[str]:
         """Every column but the outcomes."""
-        named = (self.subject, self.arm, self.time, *self.covariates)
+        named = (self.subject, self.arm, self.time, *self.covariates, self.exposure)
         return list(dict.fromkeys(name for name in named if name is not None))
 
 
@@ -123,7 +124,7 @@ def _read(
         return as_labels(column, natural=False)
     if name == roles.time and roles.visit_labels is not None:
         return read_visit_labels(column, roles.visit_labels, roles.ordered_visits)
-    if name == roles.time or name in roles.outcomes:
+    if name in (roles.time, roles.exposure, *roles.outcomes):
         return as_numbers(column)
     if name in roles.categorical or not looks_numeric(column):
         labels = as_labels(column)

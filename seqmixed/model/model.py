@@ -16,7 +16,7 @@ from seqmixed.model.specification import ARGUMENTS, Specification, column_name
 
 
 class Model(Specification):
-    """A linear model for repeated measures, and the effect by which it compares the arms.
+    """A model for repeated measures, and the effect by which it compares the arms.
 
     An arm's effect is its slope; or its mean at the visit ``compare_at``; or, without ``time``, its
     mean. Each is averaged over the subjects' covariates.
@@ -55,6 +55,14 @@ class Model(Specification):
     visits
         The planned visits, in order. Give them if lags must count a visit that nobody has had, or
         if the order of labels is not plain from their numbers. Other visits are then refused.
+    family
+        ``"normal"``; ``"binomial"`` for outcomes of 0 and 1; or ``"poisson"`` for counts, which may
+        be overdispersed. The last two are fitted by generalised estimating equations, with effects
+        on the scale of log odds or log rates, and always with robust inference. Their
+        ``covariance`` is a working correlation: ``"compound-symmetry"``, ``"ar1"``, or by default
+        independence.
+    exposure
+        For counts, the column of the time at risk behind each.
 
     Examples
     --------
@@ -136,7 +144,7 @@ class Model(Specification):
         return model
 
     def fit(self, data: pd.DataFrame) -> Fit:
-        """Fit by REML.
+        """Fit by REML or, with a ``family``, by generalised estimating equations.
 
         Parameters
         ----------

@@ -32,6 +32,10 @@ class Rows:
         with a longer list than those that were fitted.
     weight
         By subject code, the number of subjects that it stands for; None for one each.
+    offset
+        The logarithm of each row's exposure, if the model has one.
+    predictor
+        Once they are fitted, each real row's linear predictor, on which a variance may depend.
     """
 
     x: Array
@@ -42,14 +46,19 @@ class Rows:
     time: Array
     visits: Array
     weight: Array | None = None
+    offset: Array | None = None
+    predictor: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def take(self, positions: Array) -> "Rows":
         """Some of the rows. Subjects keep their codes."""
-        by_row = ("x", "z", "y", "subject", "arm", "time")
-        return replace(self, **{name: getattr(self, name)[positions] for name in by_row})
+        by_row = ("x", "z", "y", "subject", "arm", "time", "offset", "predictor")
+        parts = {name: getattr(self, name) for name in by_row}
+        return replace(
+            self, **{n: part[positions] for n, part in parts.items() if part is not None}
+        )
 
     def by_subject(self) -> Iterator[Array]:
         """Positions as subjects by rows in order of time, for subjects with equally many rows."""

@@ -65,6 +65,7 @@ class Sample:
             arm=frame[roles.arm].array.codes.astype(np.intp),
             time=matrices.times(frame),
             visits=matrices.visits,
+            offset=np.log(frame[roles.exposure].to_numpy()) if roles.exposure else None,
         )
 
     def present(self, outcome: Array) -> Rows:

@@ -9,12 +9,15 @@ import numpy as np
 
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError
+from seqmixed.model.across_looks import root_and_null
 from seqmixed.model.estimand import Estimand
 from seqmixed.model.estimates import Estimates, variances
 from seqmixed.model.estimator import Fitted
+from seqmixed.model.families import working_residuals
 from seqmixed.model.population import Population
 from seqmixed.model.rows import Rows
 from seqmixed.model.sample import estimable
+from seqmixed.model.sandwich import RobustEstimates, contributions
 from seqmixed.model.specification import Specification
 from seqmixed.model.whitening import Whitening
 from seqmixed.notes import Note
@@ -51,16 +54,62 @@ class Solution:
     @cached_property
     def estimates(self) -> Estimates:
         """Of the model's own effects, as a batch of one trial."""
+        if self.population.matrices.model.family != "normal":
+            return self.robust(self.effects.functions)
         return self.fitted.estimates(self.effects.functions)
 
-    def estimates_of(self, other: Linear) -> Estimates:
-        """Of other effects. Where the data leave their variance arbitrary, it is NaN."""
-        found = self.fitted.estimates(other.functions)
-        if found.determined[0]:
-            return found
-        return replace(
-            found, adjusted=found.adjusted * np.nan, uncertainty=found.uncertainty * np.nan
+    def estimates_of(self, effects: Linear, inference: str | None) -> Estimates:
+        """Of any effects. Where the data leave their variance arbitrary, it is NaN.
+
+        Without ``inference``, it is Kenward and Roger's for a normal outcome and otherwise robust.
+        """
+        family, own = self.population.matrices.model.family, effects is self.effects
+        if family != "normal" and inference not in (None, "robust"):
+            raise SeqmixedError(f"A {family} outcome has robust inference only, not {inference!r}.")
+        if family != "normal" or inference == "robust":
+            return self.robust(effects.functions)
+        found = self.estimates if own else self.fitted.estimates(effects.functions)
+        if not (own or found.determined[0]):
+            unknown = found.cov * np.nan
+            found = replace(found, cov=unknown, adjusted=unknown)
+        if inference == "normal":
+            return Estimates.exact(found.effects, found.cov)
+        return found.satterthwaite() if inference == "satterthwaite" else found
+
+    def predictor(self, rows: Rows) -> Array:
+        """The fitted linear predictor of rows that have this fit's columns."""
+        fixed = rows.x @ self.fitted.coefficients
+        return fixed if rows.offset is None else fixed + rows.offset
+
+    @cached_property
+    def working_rows(self) -> Rows:
+        """The present rows, with their residuals on the scale of the linear predictor as ``y``."""
+        predictor, family = self.predictor(self.rows), self.population.matrices.model.family
+        residuals = working_residuals(family, self.rows.y, predictor)
+        return replace(self.rows, y=residuals, predictor=predictor)
+
+    def robust(self, functions: Array) -> RobustEstimates:
+        """Effects with the sandwich covariance."""
+        rows = self.working_rows
+        root = root_and_null(self.fitted.products(rows)[:-1, :-1])[0]
+        found = contributions(self.fitted, rows, functions, root, rows.subject.max() + 1)
+        return RobustEstimates.of(
+            effects=(functions @ self.fitted.coefficients)[None],
+            cov=(found.scores.T @ found.scores)[None],
+            model_cov=(functions @ root @ (functions @ root).T)[None],
+            own=found.own[None],
+            leverage=found.leverage[None],
+            count=np.ones((1, len(found.own))),
         )
+
+    def completers(self, last_visit: float | None) -> Array:
+        """By arm, the subjects with a row at ``last_visit`` or, if times are irregular, after it."""
+        rows, by_visit = self.rows, self.population.matrices.model.by_visit
+        if last_visit is None:
+            return self.subjects
+        there = rows.time == last_visit if by_visit else rows.time >= last_visit
+        first_rows = np.unique(rows.subject[there], return_index=True)[1]
+        return np.bincount(rows.arm[there][first_rows], minlength=len(self.subjects))
 
     @cached_property
     def subjects(self) -> Array:

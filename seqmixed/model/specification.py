@@ -11,6 +11,7 @@ from seqmixed.errors import SeqmixedError, check_choice, check_number, listing
 from seqmixed.faults import refuse_or_warn
 from seqmixed.model.columns import fold, match, matching_columns
 from seqmixed.model.estimand import Estimand, check_visits
+from seqmixed.model.families import FAMILIES, WORKING_STRUCTURES, FamilyName
 from seqmixed.model.formula import Side, called, parse, quote, vanishing_powers
 from seqmixed.model.frame import Clean, Roles, clean, in_fitting_order
 from seqmixed.model.habits import check_not_r
@@ -20,7 +21,7 @@ from seqmixed.notes import Note
 
 ARGUMENTS = (
     *("formula", "arm", "time", "subject", "random", "window", "variance"),
-    *("covariance", "compare_at", "visits"),
+    *("covariance", "compare_at", "visits", "family", "exposure"),
 )
 
 
@@ -31,6 +32,8 @@ class Specification:
     covariance: str | tuple[str, ...] | None = None
     compare_at: Any = None
     visits: tuple[Any, ...] | None = None
+    family: str = "normal"
+    exposure: str | None = None
     faults: tuple[Note, ...] = ()
 
     def __init__(
@@ -46,6 +49,8 @@ class Specification:
         covariance: Structure | Sequence[Structure] | None = None,
         compare_at: float | str | Sequence[float] | Sequence[str] | None = None,
         visits: Sequence[float] | Sequence[str] | None = None,
+        family: FamilyName = "normal",
+        exposure: str | None = None,
     ) -> None:
         scope = _callers_names()
         self.formula = formula
@@ -56,14 +61,17 @@ class Specification:
             raise SeqmixedError(f"formula {formula!r} needs one outcome to the left of '~'.")
         if covariance is not None:
             self.covariance = _one_or_several(check_structures(covariance))
+        self.family = check_choice("family", family, FAMILIES)
+        self.exposure = None if exposure is None else column_name("exposure", exposure)
+        marginal = covariance is not None or family != "normal"
         self.arm = self._in_formula("arm", arm)
-        self.time = None if time is None else self._in_formula("time", time, not covariance)
+        self.time = None if time is None else self._in_formula("time", time, not marginal)
         self.subject = None if subject is None else column_name("subject", subject)
         target = Estimand.checked(self.time, window, compare_at)
         self.window = target.window
         self.compare_at = _one_or_several(target.compare_at) if target.compare_at else None
         self.visits = None if visits is None else check_visits("visits", visits)
-        if random is None and self.time and self.subject and not covariance:
+        if random is None and self.time and self.subject and not marginal:
             random = f"~ {quote(self.time)}"
         self.random, self.random_side = random, _random_side(random, self.subject, scope)
         self.variance = (
@@ -74,6 +82,7 @@ class Specification:
         self._check_roles()
         self._check_covariance()
         self._check_visits()
+        self._check_family()
         self.captured = capture(self.sides, scope)
         self.faults = refuse_or_warn(
             f"Outside I(), {power} is no power: a formula reads it as the term itself. Write "
@@ -123,6 +132,31 @@ class Specification:
                 f"{self.arm!r} out of random."
             )
 
+    def _check_family(self) -> None:
+        if self.exposure and (self.family != "poisson" or self.exposure in self.left.names()):
+            raise SeqmixedError(
+                "exposure is a column of the time at risk behind each count, for family='poisson'."
+            )
+        if self.family == "normal":
+            return
+        if self.mixed or self.variance != "pooled":
+            raise SeqmixedError(
+                f"A {self.family} outcome is fitted by GEE, whose sandwich allows for subjects and "
+                "arms that differ. Leave out random and variance."
+            )
+        if not set(self.structures) <= set(WORKING_STRUCTURES):
+            raise SeqmixedError(
+                f"The working correlation of a {self.family} outcome cannot be "
+                f"{self.covariance!r}. Give 'compound-symmetry' (exchangeable) or 'ar1', or leave "
+                "covariance out for independence."
+            )
+        if self.time and not self.subject:
+            raise SeqmixedError(
+                "With time and a family, give subject: its rows are not independent."
+            )
+        if self.logged:
+            raise SeqmixedError("The family has its own link. Give the outcome without log().")
+
     def _check_visits(self) -> None:
         named = (*(self.visits or ()), *self.target.visits)
         if len({isinstance(visit, str) for visit in named}) > 1:
@@ -161,6 +195,8 @@ class Specification:
         {'formula': 'y ~ arm', 'arm': 'arm', 'variance': 'pooled'}
         """
         given = {name: value for name in ARGUMENTS if (value := getattr(self, name)) is not None}
+        if self.family == "normal":
+            del given["family"]
         return {name: list(v) if isinstance(v, tuple) else v for name, v in given.items()}
 
     def __eq__(self, other: object) -> bool:
@@ -212,6 +248,12 @@ class Specification:
         """Whether the outcome is a natural logarithm, so that differences are log ratios."""
         return len(self.left.terms[0]) == 1 and called(self.left.trees()[0]) in ("log", "np.log")
 
+    @property
+    def ratio(self) -> str | None:
+        """What the exponential of a difference is, if it has a meaning."""
+        name = {"binomial": "odds ratio", "poisson": "rate ratio"}.get(self.family)
+        return name or ("ratio of geometric means" if self.logged else None)
+
     def describe(self) -> str:
         """The model in words.
 
@@ -227,12 +269,16 @@ class Specification:
         'y ~ arm * t, with random effects ~ t by id'
         """
         parts = []
+        if self.family != "normal":
+            per = f" per unit of {self.exposure}" if self.exposure else ""
+            parts.append(f"{self.family} outcomes{per}")
         if self.mixed:
             parts.append(f"random effects {self.random} by {self.subject}")
         if self.structures:
             first, *fallbacks = self.structures
             otherwise = f" (or else {', then '.join(fallbacks)})" if fallbacks else ""
-            parts.append(f"{first} covariance{otherwise} within {self.subject}")
+            kind = "covariance" if self.family == "normal" else "working correlation"
+            parts.append(f"{first} {kind}{otherwise} within {self.subject}")
         if self.known_variance is not None:
             parts.append(f"known variance {self.known_variance:g}")
         if self.variance == "by-arm":
@@ -253,7 +299,8 @@ class Specification:
         >>> Model("y ~ arm * t", "arm", "t", "id", compare_at=8).estimand()
         'means at t 8'
         """
-        words = self.target.describe(bool(self.roles().covariates))
+        scale = {"binomial": "log odds", "poisson": "log rates"}.get(self.family)
+        words = self.target.describe(bool(self.roles().covariates), scale)
         if self.time is None and self.mixed:
             return f"{words} over each subject's rows"
         return words
@@ -295,6 +342,7 @@ class Specification:
             categorical,
             visit_labels=(self.visits or ()) if self.labelled else None,
             ordered_visits=counts_lags(self.structures),
+            exposure=self.exposure,
         )
 
     def read(self, data: pd.DataFrame, arms: Sequence[str] | None = None) -> Clean:

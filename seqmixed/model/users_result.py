@@ -10,6 +10,7 @@ import pandas as pd
 from seqmixed.errors import SeqmixedError, suggest
 from seqmixed.model.columns import as_labels, as_numbers, find_column, fold
 from seqmixed.model.estimator import UsersDesign
+from seqmixed.model.families import mean_of
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.solution import Solution
 from seqmixed.model.whitening import Whitening
@@ -60,6 +61,10 @@ class _Predictor:
         design = self.matrices.fixed(frame[complete])
         kept = self.whitening.kept
         means = design[:, kept] @ np.asarray(self.result.params)[: kept.sum()]
+        model = self.matrices.model
+        means = mean_of(model.family, means)
+        if model.exposure:
+            means = means * as_numbers(find_column(given, model.exposure))[complete]
         found = np.full(len(frame), np.nan)
         found[complete] = np.where(self.whitening.blind(design).any(axis=1), np.nan, means)
         return pd.Series(found, given.index)

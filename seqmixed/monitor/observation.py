@@ -7,6 +7,7 @@ from seqmixed.model.fit import Fit
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.row_history import Entry
+from seqmixed.notes import Note
 from seqmixed.result import Array
 
 
@@ -17,7 +18,7 @@ class Observation:
     family: Family
     evidence: Evidence
     fingerprint: str
-    notes: list[str]
+    notes: list[Note]
     fit: Fit | None = None
     entry: Entry | None = None
     estimable: Array | bool = True  # by contrast; one that the data cannot estimate is not tested

@@ -8,6 +8,7 @@ import numpy as np
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.across_looks import project
+from seqmixed.model.departures import curvature_notes, unequal_variance_notes
 from seqmixed.model.fitting import LookFit, fit_look
 from seqmixed.model.frame import Clean
 from seqmixed.model.matrices import Matrices
@@ -65,12 +66,13 @@ def observe(
     fit, solution = found.fit, found.solution
     usable, notes = _estimable(model, family, found)
     notes += _outcome_notes(solution.population.matrices, rows, locked=bool(earlier))
-    effects, joint = found.across_looks()
+    estimates, effects, joint = found.evidence(robust=plan.inference == "robust")
+    notes += _departures(plan, found, family, usable)
     for k, look in enumerate(earlier):
         if np.isnan(effects[0, k, 0]) or not history.trusted:
             effects[0, k] = look.effects
     evidence = Evidence(
-        found.estimates(joint),
+        estimates,
         effects,
         joint,
         np.bincount(solution.rows.arm)[None],
@@ -105,7 +107,7 @@ def _covariance_at_the_end(plan: Plan, found: LookFit, whole: WholeDesign | None
 
 def _estimable(model: Model, family: Family, found: LookFit) -> tuple[Array, list[Note]]:
     """Which contrasts the data can estimate, and a note on the others."""
-    blind, cov = found.solution.effects.blind, found.solution.estimates.cov[0]
+    blind, cov = found.solution.effects.blind, found.solution.estimates.working_cov[0]
     check_not_zero(model, family.names, family.weights, cov, blind)
     usable = estimable(family.weights, blind)
     if family.omnibus:
@@ -125,6 +127,15 @@ def _estimable(model: Model, family: Family, found: LookFit) -> tuple[Array, lis
     return usable, [remark("not-estimable", text, masked=masked)]
 
 
+def _departures(plan: Plan, found: LookFit, family: Family, usable: Array) -> list[Note]:
+    """Warnings that the model is wrong in a way that raises the error rate."""
+    contrasts = family.weights if family.omnibus else family.weights[usable]
+    notes = curvature_notes(found.solution, contrasts)
+    if plan.inference != "robust":
+        notes += unequal_variance_notes(found.solution, contrasts)
+    return notes
+
+
 def _components(found: LookFit) -> dict[str, Any]:
     """The fit's variances, for the record and the report."""
     fit, variances = found.fit, found.solution.fitted.variances
@@ -137,6 +148,8 @@ def _components(found: LookFit) -> dict[str, Any]:
     }
     if fit.structure is not None:
         kept["structure"] = fit.structure
+    if variances.correlation is not None:
+        kept["correlation"] = variances.correlation
     if variances.visits is not None and variances.by_visit is not None:
         kept["visits"] = found.solution.population.matrices.visits_at(variances.visits)
         kept["by_visit"] = variances.by_visit

@@ -1,0 +1,1 @@
+"""Binary and count outcomes, by generalised estimating equations (Liang and Zeger 1986)."""

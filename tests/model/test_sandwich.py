@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from common import GROWTH, chicks, growth, reference
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from seqmixed import Model, Plan, Trial
+
+MODELS = {
+    "lines": Model("weight ~ diet * day", "diet", "day", "chick", "~ 0 + day"),
+    "visits": Model(
+        "weight ~ diet * C(day)",
+        "diet",
+        "day",
+        "chick",
+        covariance="heterogeneous-ar1",
+        compare_at=21,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_robust_inference_agrees_with_clubsandwich(name):
+    expected, data = reference("sandwich")[name], chicks().query("day in (0, 4, 8, 12, 16, 21)")
+    fit = MODELS[name].fit(data)
+    found = fit.compare("control", inference="robust")
+    for column in ("estimate", "se", "df"):
+        assert_allclose(found[column], expected[column], rtol=1e-4)
+    robust = fit._solution.robust(fit._solution.effects.functions)
+    test = robust.joint_test(np.eye(4)[1:] - np.eye(4)[0])
+    assert_allclose(np.ravel(test), [expected["f"], expected["f_df"]], rtol=1e-4)
+
+
+def test_one_row_a_subject_gives_welchs_standard_error():
+    data = chicks().query("day == 21 and diet in ('control', 'protein10')")
+    found = Model("weight ~ diet", "diet").fit(data).compare("control", inference="robust")
+    welch = stats.ttest_ind(*(own.weight for _, own in data.groupby("diet")), equal_var=False)
+    assert (found.estimate / found.se)[0] == pytest.approx(-welch.statistic)
+
+
+def share_warned(kind, scenario, change=lambda data: data, trials=20):
+    plan = Plan(GROWTH, control="c")
+    looks = [Trial(plan).look(change(scenario.generate(s)), final=True) for s in range(trials)]
+    return np.mean([kind in [note.kind for note in look.notes] for look in looks])
+
+
+def bent(data):
+    return data.assign(y=data.y + 3 * (1 - np.exp(-data.time)))
+
+
+def test_a_look_warns_of_unequal_variances_where_they_matter():
+    def scenario(subjects, noise):
+        spread = {"visits": range(7), "cov_re": [[1, 0], [0, 0.01]]}
+        return growth([1, 1], subjects, scale={"c": noise, "a": 1}, **spread)
+
+    assert share_warned("unequal-variances", scenario({"c": 20, "a": 60}, 4)) >= 0.8
+    assert share_warned("unequal-variances", scenario({"c": 60, "a": 20}, 4)) <= 0.05
+    assert share_warned("unequal-variances", scenario({"c": 20, "a": 60}, 1)) <= 0.05
+
+
+def test_a_look_warns_of_a_bend_where_follow_up_differs():
+    even = growth([1, 1], 100, visits=range(7), cov_re=[[1, 0], [0, 0.1]])
+    uneven = even.replace(dropout={"c": 0.05, "a": 0.35})
+    assert share_warned("curvature", uneven, bent, 10) >= 0.8
+    assert (
+        share_warned("curvature", even, bent, 10)
+        == share_warned("curvature", uneven, trials=10)
+        == 0
+    )
