@@ -215,7 +215,7 @@ class Fit(Result):
         times
             Times or visits' labels; by default every visit in the data.
         inference
-            As in `compare`.
+            ``"kenward-roger"``, ``"satterthwaite"``, ``"normal"`` or ``"robust"``, as in `compare`.
         level
             The confidence level of the intervals, which allow for neither looks nor arms.
 

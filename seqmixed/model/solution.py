@@ -103,7 +103,7 @@ class Solution:
         )
 
     def completers(self, last_visit: float | None) -> Array:
-        """By arm, the subjects with a row at ``last_visit`` or, if times are irregular, after it."""
+        """By arm, the subjects with a row at ``last_visit`` or, between visits, after it."""
         rows, by_visit = self.rows, self.population.matrices.model.by_visit
         if last_visit is None:
             return self.subjects

@@ -1,5 +1,6 @@
 """What a look has observed, whether in an export or in estimates made elsewhere."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +19,7 @@ class Observation:
     family: Family
     evidence: Evidence
     fingerprint: str
-    notes: list[Note]
+    notes: Sequence[Note]
     fit: Fit | None = None
     entry: Entry | None = None
     estimable: Array | bool = True  # by contrast; one that the data cannot estimate is not tested

@@ -30,7 +30,7 @@ def test_reference_fits(name):
 )
 def test_statsmodels_solves_the_same_equations(name):
     fit = pickle.loads(pickle.dumps(fitted(name, lambda data: data.sample(frac=1, random_state=1))))
-    ((arm, expected),), result = CASES[name]["contrasts"].items(), fit.result
+    (expected,), result = CASES[name]["contrasts"].values(), fit.result
     (column,) = [column for column in result.params.index if column.startswith("arm")]
     assert abs(result.params[column]) == pytest.approx(abs(expected["estimate"]), rel=1e-5)
     assert result.bse[column] == pytest.approx(expected["se_uncorrected"], rel=1e-5)

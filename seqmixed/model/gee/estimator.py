@@ -10,7 +10,7 @@ from seqmixed.model.gee.fitted import Fitted, NoSolution
 from seqmixed.model.rows import PlannedRows, Rows
 from seqmixed.model.specification import Specification
 from seqmixed.model.truth import Truth
-from seqmixed.notes import warning
+from seqmixed.notes import remark
 from seqmixed.result import Array, count
 
 
@@ -33,7 +33,7 @@ class EstimatingEquations:
                 continue
             if failures:
                 text = f"{' '.join(failures)} The next on the list, {structure}, is used."
-                fitted.notes.append(warning("fallback", text, masked=True))
+                fitted.notes = [remark("covariance-fallback", text, masked=True)]
             return fitted
         raise SeqmixedError(
             f"{' '.join(failures)} Leave covariance out, for an independent working correlation, "

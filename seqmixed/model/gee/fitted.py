@@ -4,6 +4,7 @@ On the scale of the linear predictor it is generalised least squares with the wo
 ``scale * A^(-1/2) R A^(-1/2)``, where ``A`` holds the variance function at the fitted means.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -39,7 +40,7 @@ class Fitted:
         self._offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
         self._structure: str | None = None
         self._correlation, self._scale = 0.0, 1.0
-        self.notes: list[Note] = []
+        self.notes: Sequence[Note] = ()
         self.coefficients = self._start()
         self._solve()  # under independence, which shows separation whatever the structure
         if structure is not None:
