@@ -109,11 +109,13 @@ def check_visit_grid(model: Specification, data: Clean, visits: Array) -> None:
             f"{first_rows(data.frame, other)}, which is not among the model's visits. Leave out "
             "unscheduled visits, or give them their planned time."
         )
-    irregular = len(visits) > limits.COMMON_VISITS or 2 * len(np.unique(times)) > len(times) > 20
+    only_unstructured = model.structures == ("unstructured",)
+    most = limits.UNSTRUCTURED_VISITS if only_unstructured else limits.COMMON_VISITS
+    irregular = len(visits) > most or 2 * len(np.unique(times)) > len(times) > 20
     if irregular and needs_common_visits(model.structures):
         raise SeqmixedError(
             f"Column {model.time!r} has {len(visits):,} different times, but the covariance "
-            f"{model.covariance!r} needs at most {limits.COMMON_VISITS} visits that subjects "
+            f"{model.covariance!r} needs at most {most} visits that subjects "
             "share. Use the planned time of each visit, or covariance='exponential'."
         )
 

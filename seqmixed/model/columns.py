@@ -18,6 +18,8 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGN
 
 def label(value: Any) -> str:
     """An arm, subject or level as text: 7, 7.0 and " 7" are all "7", but "007" is not."""
+    if type(value) is int:
+        return str(value)
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return unicodedata.normalize("NFC", str(value)).strip()
@@ -45,7 +47,7 @@ def first_rows(data: pd.DataFrame | pd.Series, where: Array) -> str:
 
 def matching_columns(data: pd.DataFrame, name: str) -> list[int]:
     """Positions of the columns with exactly this name or, failing that, in another case."""
-    exact = [i for i, column in enumerate(data.columns) if str(column) == name]
+    exact = [i for i, column in enumerate(data.columns.tolist()) if str(column) == name]
     return exact or [i for i, column in enumerate(data.columns) if fold(column) == fold(name)]
 
 
@@ -62,7 +64,7 @@ def find_column(data: Any, name: str) -> pd.Series:
         raise SeqmixedError(f"The name {name!r} fits more than one column: {same}. Rename one.")
     if not found:
         raise SeqmixedError(f"The data have no column {name!r}. {suggest(name, data.columns)}")
-    return data.iloc[:, found[0]]
+    return data[data.columns[found[0]]] if data.columns.is_unique else data.iloc[:, found[0]]
 
 
 def _distinct(column: pd.Series) -> tuple[Array, list[Any]]:
@@ -140,5 +142,6 @@ def as_labels(column: pd.Series, *, natural: bool = True) -> pd.Categorical:
     levels = list(dict.fromkeys(texts))
     if not natural or not isinstance(column.dtype, pd.CategoricalDtype):
         levels.sort(key=_natural if natural else None)
-    index = pd.Index(levels, dtype=object)
-    return pd.Categorical.from_codes(np.append(index.get_indexer(texts), -1)[codes], index)
+    place = {level: code for code, level in enumerate(levels)}
+    recoded = np.array([*(place[text] for text in texts), -1])[codes]
+    return pd.Categorical.from_codes(recoded, pd.Index(levels, dtype=object), validate=False)

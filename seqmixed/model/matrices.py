@@ -42,8 +42,13 @@ def _explained(formula: str) -> Iterator[None]:
         raise SeqmixedError(f"Cannot evaluate the formula {formula!r}: {reason}") from error
 
 
-def _for_patsy(frame: pd.DataFrame, used: Container[str]) -> dict[str, pd.Series]:
-    """Whole-number labels become integers again, so that ``Treatment(2)`` finds its level."""
+def _for_patsy(
+    frame: pd.DataFrame, used: Container[str], in_calls: Container[str]
+) -> dict[str, Any]:
+    """The columns. Those that are not ``in_calls`` are quicker as bare arrays.
+
+    Whole-number labels become integers again, so that ``Treatment(2)`` finds its level.
+    """
     columns = {}
     for name in filter(used.__contains__, frame.columns):
         values = frame[name].array
@@ -51,7 +56,10 @@ def _for_patsy(frame: pd.DataFrame, used: Container[str]) -> dict[str, pd.Series
             levels = values.categories.tolist()
             if (native := native_labels(levels)) != levels:
                 values = values.rename_categories(native)
-        columns[name] = pd.Series(values, name=name, copy=False)
+        if name in in_calls:
+            columns[name] = pd.Series(values, name=name, copy=False)
+        else:
+            columns[name] = values if isinstance(values, pd.Categorical) else np.asarray(values)
     return columns
 
 
@@ -119,6 +127,8 @@ class Matrices:
         self.model, self.roles = model, roles
         self.reference = frame if reference is None else reference
         self._frame, self._used = frame, {n for side in model.sides for n in side.names()}
+        trees = [tree for side in model.sides for tree in side.trees() if not column_of(tree)]
+        self._in_calls = {name for tree in trees for name in columns_in(tree)}
         self.arms: list[str] = list(frame[roles.arm].cat.categories)
         self.visit_labels = list(frame[roles.time].cat.categories) if model.labelled else None
         self.visits = self._all_visits(planned)
@@ -171,7 +181,7 @@ class Matrices:
         return {name: value for name, value in vars(self).items() if name != "_infos"}
 
     def _describe(self, sides: list[Side], frame: pd.DataFrame, first: int) -> list[Any]:
-        model, data = self.model, _for_patsy(frame, self._used)
+        model, data = self.model, _for_patsy(frame, self._used, self._in_calls)
         for side in sides:
             _check_size(side, frame, model.captured)
         rewriter = RowByRow(model.captured, data, first, {model.arm, model.time})
@@ -226,7 +236,7 @@ class Matrices:
     def _build(self, infos: list[Any], frame: pd.DataFrame) -> list[Array]:
         built = [info for info in infos if info.factor_infos]
         with _explained(self.model.formula):
-            data = _for_patsy(frame, self._used)
+            data = _for_patsy(frame, self._used, self._in_calls)
             found = iter(patsy.build_design_matrices(built, data, _KEEP_ALL) if built else ())
         matrices = []
         for info in infos:
@@ -275,7 +285,9 @@ class Matrices:
 
     def outcome_summaries(self, frame: pd.DataFrame) -> list[str]:
         """The parts of the left side that depend on other rows than their own."""
-        rewriter = RowByRow(self.model.captured, _for_patsy(frame, self._used), len(frame), set())
+        rewriter = RowByRow(
+            self.model.captured, _for_patsy(frame, self._used, self._in_calls), len(frame), set()
+        )
         for code in self.model.left.terms[0]:
             rewriter.code(code)
         return rewriter.sources

@@ -41,7 +41,7 @@ def _evaluate(node: ast.AST, names: Mapping[str, Any], data: Mapping[str, Any]) 
 
 
 def _rows(data: Mapping[str, pd.Series], positions: Any) -> dict[str, pd.Series]:
-    return {name: column.iloc[positions].reset_index(drop=True) for name, column in data.items()}
+    return {name: _take(column, positions) for name, column in data.items()}
 
 
 def _take(values: Any, positions: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from seqmixed import limits
 from seqmixed.result import Array
 
 INDEPENDENT = "independent"
@@ -301,7 +302,7 @@ Structure: TypeAlias = Unstructured | Patterned
 def most_visits(name: str) -> float:
     """The number of visits that a structure can take, for those with parameters by visit."""
     if name == "unstructured":
-        return 40
+        return limits.UNSTRUCTURED_VISITS
     return 60 if name == "toeplitz" or name.startswith(_HETEROGENEOUS) else np.inf
 
 

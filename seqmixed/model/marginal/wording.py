@@ -111,7 +111,7 @@ def notes_on(
             "standard errors stand, but some parameters, and information projected from them, are "
             "arbitrary."
         )
-        notes.append(remark("unidentified-components", text, masked=True))
+        notes.append(remark("components-arbitrary", text, masked=True))
     if used == "unstructured" and model.mixed and not fit.variances.cov_re.any():
         text = (
             "An unstructured covariance includes whatever the random effects could add, so they "
