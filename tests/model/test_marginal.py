@@ -138,8 +138,8 @@ def test_exponential_takes_negative_correlation_as_none():
     ("covariance", "kind"),
     [
         ("unstructured", "random-effects-absorbed"),
-        ("compound-symmetry", "unidentified-components"),
-        ("toeplitz", "unidentified-components"),
+        ("compound-symmetry", "components-arbitrary"),
+        ("toeplitz", "components-arbitrary"),
     ],
 )
 def test_a_redundant_random_intercept_changes_nothing(covariance, kind):
@@ -153,7 +153,7 @@ def test_a_redundant_random_intercept_changes_nothing(covariance, kind):
 def test_visits_never_seen_together_leave_the_effects_standing():
     data = repeated(60, WEEKS, 8)
     fit = mmrm().fit(data[data.week != np.where(data.id % 4 < 2, 1, 2)])
-    assert "unidentified-components" in kinds(fit)
+    assert "components-arbitrary" in kinds(fit)
     assert difference(fit) == pytest.approx(difference(mmrm().fit(data)), rel=1e-6)
 
 

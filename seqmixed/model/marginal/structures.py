@@ -303,7 +303,7 @@ def most_visits(name: str) -> float:
     """The number of visits that a structure can take, for those with parameters by visit."""
     if name == "unstructured":
         return limits.UNSTRUCTURED_VISITS
-    return 60 if name == "toeplitz" or name.startswith(_HETEROGENEOUS) else np.inf
+    return limits.COMMON_VISITS if name == "toeplitz" or name.startswith(_HETEROGENEOUS) else np.inf
 
 
 def structure_named(name: str, visits: Visits, shortest: float) -> Structure:
