@@ -1,6 +1,5 @@
 """Check a user's frame, and reduce it to the rows and columns that a model uses."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,20 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqmixed import limits
-from seqmixed.errors import SeqmixedError, listing, suggest
+from seqmixed.errors import SeqmixedError, listing
+from seqmixed.model import suspect_values
+from seqmixed.model.arms import read_arms
 from seqmixed.model.columns import (
     as_labels,
     as_numbers,
+    as_times,
     find_column,
-    first_rows,
     fold,
     looks_numeric,
-    matching_columns,
+    whole_text,
 )
-from seqmixed.model.estimand import visit_name
+from seqmixed.model.layout_checks import (
+    check_not_wide,
+    check_one_arm,
+    check_one_row_per_visit,
+    fill_advice,
+    fillable,
+    misspelling,
+)
 from seqmixed.model.visits import read_visit_labels, times_of
-from seqmixed.notes import Note, as_note, remark
+from seqmixed.notes import Note, as_note, remark, warning
 from seqmixed.result import Array, count
 
 
@@ -77,33 +84,95 @@ def clean(data: Any, roles: Roles, arms: Sequence[str] | None = None) -> Clean:
 
     ``arms`` are the arms that the data must hold, in their order and spelling.
     """
-    _check_not_wide(data, roles)
+    check_not_wide(data, roles.outcomes, roles.time)
     found = {name: find_column(data, name) for name in (*roles.predictors, *roles.outcomes)}
     if data.empty:
         raise SeqmixedError("The data have no rows. Check the export, or choose a later look.")
-    notes = [as_note(note) for note in data.attrs.get("notes", ())]  # from read_table
-    columns = {name: _read(name, column, roles, arms, notes) for name, column in found.items()}
+    notes = [as_note(note) for note in data.attrs.get("notes", ())]  # from reading the export
+    outcomes = {name: _read(name, found[name], roles, notes) for name in roles.outcomes}
+    measured = np.ones(len(data), bool)
+    for values in outcomes.values():
+        measured &= ~np.isnan(values)
+    columns = {
+        name: read_arms(found[name], arms, measured, notes)
+        if name == roles.arm
+        else _read(name, found[name], roles, notes)
+        for name in roles.predictors
+    }
+    columns |= outcomes
     frame = pd.DataFrame(columns, index=data.index, copy=False)
     if set(frame.index.names) & set(columns):  # pandas could not tell the two apart
         frame = frame.rename_axis([None] * frame.index.nlevels)
     if roles.subject is not None:
-        _check_one_arm(frame, roles.subject, roles.arm)
+        check_one_arm(frame, roles.subject, roles.arm)
     missing = {name: pd.isna(values) for name, values in columns.items()}
-    incomplete = np.logical_or.reduce(list(missing.values()))
-    if incomplete.any():
-        counts = ", ".join(f"{name}: {m.sum()}" for name, m in missing.items() if m.any())
-        if incomplete.all():
-            raise SeqmixedError(f"Every row has a missing value ({counts}). Check the export.")
-        dropped = f"{count(int(incomplete.sum()), 'row')} dropped for missing values"
-        masked = f"{dropped} (details withheld)."
-        notes.append(remark("rows-dropped", f"{dropped} ({counts}).", masked=masked))
-        frame = frame[~incomplete].copy()
+    complete = ~np.logical_or.reduce(list(missing.values()))
+    if not complete.all():
+        notes += _dropping(frame, found, roles, missing, measured)
+        frame = frame[complete].copy()
         for name, values in columns.items():
             if isinstance(values, pd.Categorical) and name not in (roles.arm, roles.time):
                 frame[name] = frame[name].array.remove_unused_categories()
     if roles.subject is not None and roles.time is not None:
-        _check_one_row_per_visit(frame, roles.subject, roles.time)
-    return Clean(frame, roles, int(incomplete.sum()), tuple(notes), np.arange(len(frame)))
+        check_one_row_per_visit(frame, roles.subject, roles.time, data, complete)
+    notes += suspect_values.derived_rows(data, complete, list(columns))
+    notes += _suspects(frame, roles)
+    return Clean(frame, roles, int((~complete).sum()), tuple(notes), np.arange(len(frame)))
+
+
+def _dropping(
+    frame: pd.DataFrame,
+    written: dict[str, pd.Series],
+    roles: Roles,
+    missing: dict[str, Array],
+    measured: Array,
+) -> list[Note]:
+    """Notes on the incomplete rows, with the remedy where they need not be lost."""
+    incomplete = np.logical_or.reduce(list(missing.values()))
+    blanks, notes = {}, []
+    for name in (roles.arm, *roles.covariates):
+        lost = missing[name] & measured
+        if not lost.any():
+            continue
+        if roles.subject and (rows := fillable(frame, roles.subject, name, measured)):
+            blanks[name] = rows
+        if isinstance(frame[name].dtype, pd.CategoricalDtype):
+            notes += suspect_values.na_labels(name, written[name], lost)
+    visits_left = frame[roles.time][~incomplete].nunique() if roles.time else 2
+    if blanks and visits_left < 2 and roles.time and frame[roles.time][measured].nunique() > 1:
+        raise SeqmixedError(f"Column {fill_advice(blanks)}")
+    counts = ", ".join(f"{name}: {m.sum()}" for name, m in missing.items() if m.any())
+    if incomplete.all():
+        advice = f"Column {fill_advice(blanks)}" if blanks else " ".join(notes)
+        raise SeqmixedError(
+            f"Every row has a missing value ({counts}). {advice or 'Check the export.'}"
+        )
+    if blanks:
+        masked = "some rows were dropped for a blank that their subject has filled in elsewhere."
+        notes.append(warning("blanks-fillable", f"column {fill_advice(blanks)}", masked=masked))
+    dropped = f"{count(int(incomplete.sum()), 'row')} dropped for missing values"
+    masked = f"{dropped} (details withheld)."
+    return [remark("rows-dropped", f"{dropped} ({counts}).", masked=masked), *notes]
+
+
+def _suspects(frame: pd.DataFrame, roles: Roles) -> list[Note]:
+    """Notes on values in the complete rows that are probably slips or codes."""
+    notes = []
+    who = frame[roles.subject].array if roles.subject else None
+    if roles.subject:
+        notes += suspect_values.similar_ids(roles.subject, who)
+    if roles.time and roles.visit_labels is None:
+        notes += suspect_values.isolated_times(frame[roles.time], roles.time in roles.categorical)
+    for name in (*roles.outcomes, *roles.covariates):
+        column = frame[name]
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            notes += suspect_values.missing_codes(name, column.to_numpy(), frame.index)
+            continue
+        if who is not None:
+            notes += suspect_values.stray_levels(name, column.array, who)
+        if name not in roles.categorical:
+            notes += suspect_values.numbers_as_levels(name, column.array)
+    return notes
 
 
 def in_fitting_order(data: Clean) -> Clean:
@@ -115,16 +184,26 @@ def in_fitting_order(data: Clean) -> Clean:
     return replace(data, frame=data.frame.take(order), positions=data.positions[order])
 
 
-def _read(
-    name: str, column: pd.Series, roles: Roles, arms: Sequence[str] | None, notes: list[Note]
-) -> Any:
-    if name == roles.arm:
-        return _read_arms(column, arms, notes)
+def _read(name: str, column: pd.Series, roles: Roles, notes: list[Note]) -> Any:
+    """One column but the arm. An error says where the numbers behind value labels are."""
+    try:
+        return _by_role(name, column, roles, notes)
+    except SeqmixedError as error:
+        about = f"Column {column.name!r} "
+        clues = [note for note in notes if note.kind == "value-labels" and note.startswith(about)]
+        raise SeqmixedError(" ".join([str(error), *clues])) from None
+
+
+def _by_role(name: str, column: pd.Series, roles: Roles, notes: list[Note]) -> Any:
     if name == roles.subject:
-        return as_labels(column, natural=False)
+        return _read_ids(column, notes)
     if name == roles.time and roles.visit_labels is not None:
         return read_visit_labels(column, roles.visit_labels, roles.ordered_visits)
-    if name in (roles.time, roles.exposure, *roles.outcomes):
+    if name == roles.time:
+        times, remarks = as_times(column)
+        notes += remarks
+        return times
+    if name in (roles.exposure, *roles.outcomes):
         return as_numbers(column)
     if name in roles.categorical or not looks_numeric(column):
         labels = as_labels(column)
@@ -136,93 +215,20 @@ def _read(
     return as_numbers(column, "; if these are categories, write C(...) around it in the formula")
 
 
-def _read_arms(column: pd.Series, arms: Sequence[str] | None, notes: list[Note]) -> pd.Categorical:
-    labels = as_labels(column)
-    spellings: dict[str, list[str]] = {}
-    for text in labels.categories:
-        spellings.setdefault(fold(text), []).append(text)
-    if len(spellings) > limits.ARMS:
-        raise SeqmixedError(
-            f"Column {column.name!r} has {len(spellings):,} arms; the limit is {limits.ARMS}. "
-            "Was a subject id or a measurement given as the arm?"
-        )
-    sizes = np.bincount(labels.codes + 1, minlength=len(labels.categories) + 1)[1:]
-    rows = dict(zip(labels.categories.tolist(), sizes.tolist(), strict=True))
-    chosen = {key: max(texts, key=rows.__getitem__) for key, texts in spellings.items()}
-    if arms is not None:
-        chosen = {fold(arm): arm for arm in arms}
-        for key in sorted(spellings.keys() - chosen.keys()):
-            where = first_rows(column, np.asarray(labels.isin(spellings[key])))
-            raise SeqmixedError(
-                f"Column {column.name!r} has the unknown arm {spellings[key][0]!r} in {where}. "
-                f"{suggest(spellings[key][0], arms)} An arm cannot join after the first look."
-            )
-    written = {chosen[key]: set(texts) for key, texts in spellings.items()}
-    for text in column.unique().tolist():
-        if isinstance(text, str) and fold(text) in spellings:
-            written[chosen[fold(text)]].add(text)
-    for arm, texts in written.items():
-        if texts != {arm}:
-            text = f"Arm labels {listing(map(repr, sorted(texts)))} are read as {arm!r}."
-            notes.append(remark("arm-labels-merged", text))
-    order = list(chosen)
-    codes = np.array([order.index(fold(text)) for text in labels.categories] + [-1])
-    return pd.Categorical.from_codes(codes[labels.codes], pd.Index(chosen.values(), dtype=object))
-
-
-def _check_not_wide(data: Any, roles: Roles) -> None:
-    if not isinstance(data, pd.DataFrame) or roles.time is None:
-        return
-    absent = [name for name in (*roles.outcomes, roles.time) if not matching_columns(data, name)]
-    stems: dict[str, list[str]] = {}
-    for column in map(str, data.columns):
-        if numbered := re.fullmatch(r"(\D*)\d+(\.\d+)?\D{0,8}", column):
-            stems.setdefault(fold(numbered[1]), []).append(column)
-    series = max(stems.values(), key=len, default=[])
-    named = any(fold(series[0]).startswith(fold(name)) for name in roles.outcomes if series)
-    if len(series) >= 2 and roles.time in absent and (named or len(absent) > 1):
-        raise SeqmixedError(
-            f"The data have no column {listing(map(repr, absent))}, and look to be in wide format, "
-            f"with a column per visit ({listing(series, 3)}). Reshape them to one row per subject "
-            "and visit, with pandas.melt or pandas.wide_to_long for instance."
-        )
-
-
-def _check_one_arm(frame: pd.DataFrame, subject: str, arm: str) -> None:
-    subjects, arms = frame[subject].array.codes, frame[arm].array.codes
-    known = (subjects >= 0) & (arms >= 0)
-    some_arm = np.zeros(len(frame), arms.dtype)
-    some_arm[subjects[known]] = arms[known]
-    if (some_arm[subjects[known]] == arms[known]).all():
-        return
-    pairs = frame[[subject, arm]].dropna().drop_duplicates()
-    shared = pairs[subject][pairs[subject].duplicated()].unique()
-    own = pairs[pairs[subject] == shared[0]]
-    where = " and ".join(f"{name!r} (row {row})" for row, name in own[arm].items())
-    restart = 2 * len(shared) >= pairs[arm].value_counts().loc[lambda n: n > 0].min()
-    raise SeqmixedError(
-        f"Column {subject!r} has subjects in two arms: {listing(map(repr, shared))}. Subject "
-        f"{shared[0]!r} is in {where}. "
-        + (
-            "If the ids restart in each arm, make them unique by joining the arm and the id in "
-            "one column."
-            if restart
-            else "Correct the arm, or the id if these are different subjects."
-        )
-    )
-
-
-def _check_one_row_per_visit(frame: pd.DataFrame, subject: str, time: str) -> None:
-    visit = pd.factorize(times_of(frame[time]))[0]
-    pairs = pd.Index(visit.astype(np.int64) * len(frame) + frame[subject].array.codes)
-    if not pairs.is_unique:
-        repeated = pairs.duplicated(keep=False)
-        first = frame[repeated].iloc[0]
-        raise SeqmixedError(
-            f"Columns {subject!r} and {time!r} repeat: subject {first[subject]!r} has more than "
-            f"one row at time {visit_name(first[time])} (duplicates in "
-            f"{first_rows(frame, repeated)}). Keep one row for each subject and time."
-        )
+def _read_ids(column: pd.Series, notes: list[Note]) -> pd.Categorical:
+    """The subjects, of whom 1 and 1.0 are one."""
+    ids = as_labels(column, natural=False)
+    texts = ids.categories.tolist()
+    if ".0" not in "".join(texts) or column.attrs.get("ids_as_written"):
+        return ids
+    uses = Counter(map(whole_text, texts))
+    merged = {text: whole_text(text) for text in texts if uses[whole_text(text)] > 1}
+    if not merged:
+        return ids
+    text = f"The ids {listing(map(repr, merged), 6)} are read as the whole numbers that they are."
+    notes.append(remark("ids-merged", text, masked="Ids such as 1 and 1.0 are read as one."))
+    respelled = np.array([*(merged.get(text, text) for text in texts), np.nan], object)
+    return as_labels(pd.Series(pd.Categorical(respelled[ids.codes])), natural=False)
 
 
 def check_enough(data: Clean, slopes: bool = True) -> None:
@@ -245,5 +251,14 @@ def check_enough(data: Clean, slopes: bool = True) -> None:
                 raise SeqmixedError(
                     f"Arm {name!r} in column {roles.arm!r} has too little data: "
                     f"{count(min(len(own), 1), noun)} with complete rows, and at least 2 are "
-                    "needed. Check the arm labels, or wait for more data."
+                    f"needed. {_why_so_little(data, name)}"
                 )
+
+
+def _why_so_little(data: Clean, arm: str) -> str:
+    blanks = [note for note in data.notes if note.kind in ("blanks-fillable", "na-label")]
+    if blanks:
+        return " ".join(blanks)
+    if meant := misspelling(arm, data.arms):
+        return f"If it is a misspelt {meant!r}, correct it; otherwise wait for more data."
+    return "Check the arm labels, or wait for more data."
