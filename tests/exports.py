@@ -4,6 +4,7 @@ Each of ``WAYS`` takes the frame and a folder, and returns a file that reads wit
 """
 
 import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -93,6 +94,42 @@ def _sas7bdat(frame, path):
     shutil.copyfile(Path(__file__).parent / "data" / "sas" / "chicks.sas7bdat", path)
 
 
+def dataset_json(frame, by_line=False, **dumping):
+    """The text of Dataset-JSON 1.1, or of its form with a row on each line."""
+    types = {"i": "integer", "f": "double", "b": "boolean", "M": "date"}
+    columns = [{"name": n, "dataType": types.get(frame[n].dtype.kind, "string")} for n in frame]
+    dated = {name: frame[name].dt.strftime("%Y-%m-%d") for name in frame.select_dtypes("datetime")}
+    rows = json.loads(frame.assign(**dated).to_json(orient="values"))
+    about = {"datasetJSONVersion": "1.1.0", "records": len(frame), "columns": columns}
+    if by_line:
+        return "".join(json.dumps(line, **dumping) + "\n" for line in [about, *rows])
+    return json.dumps(about | {"rows": rows}, **dumping)
+
+
+def redcap(chicks):
+    """An enrolment form has the diet, and the name of each later event has the day."""
+    visits = pd.DataFrame(
+        {
+            "record_id": chicks["chick"],
+            "redcap_event_name": chicks["day"].map("day_{}_arm_1".format),
+            "weight": chicks["weight"],
+            "weighing_complete": 2,
+        }
+    )
+    first = chicks.drop_duplicates("chick")
+    enrolment = pd.DataFrame(
+        {"record_id": first["chick"], "redcap_event_name": "enrolment_arm_1", "diet": first["diet"]}
+    )
+    return pd.concat([enrolment, visits]).sort_values("record_id", kind="stable", ignore_index=True)
+
+
+def wide(chicks):
+    """A laboratory's sheet: a column for each day, and ids that start again in each diet."""
+    sheet = chicks.pivot(index=["diet", "chick"], columns="day", values="weight")
+    sheet = sheet.add_prefix("Day ").rename_axis(columns=None).reset_index()
+    return sheet.assign(chick=sheet.groupby("diet").cumcount() + 1)
+
+
 WAYS = {
     "csv": _text(_csv),
     "tsv": _text(lambda f: _csv(f, sep="\t"), name="export.tsv"),
@@ -136,5 +173,8 @@ WAYS = {
     "sas7bdat": _binary("export.sas7bdat", _sas7bdat),
     "stata 114": _binary("export.dta", lambda f, path: f.to_stata(path, write_index=False)),
     "stata value labels": _binary("export.dta", _stata_labels),
+    "spss": _binary("export.sav", pyreadstat.write_sav),
+    "dataset-json": _text(dataset_json, name="export.json"),
+    "dataset-json by line": _text(lambda f: dataset_json(f, True), name="export.ndjson"),
     "parquet": _binary("export.parquet", lambda f, path: f.to_parquet(path)),
 }

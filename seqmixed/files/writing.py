@@ -41,7 +41,28 @@ def to_csv(frame: pd.DataFrame) -> str:
 def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Save a table as ``.csv`` or ``.xlsx``, replacing the file only once it is whole.
 
-    An index is written unless it is unnamed row numbers.
+    Numbers are written unrounded, and text in a way that no spreadsheet takes for a formula.
+
+    Parameters
+    ----------
+    frame
+        The table. Its index is written unless it is unnamed row numbers.
+    path
+        The file, whose ending chooses the format.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder) / "table.csv"
+    ...     write_table(pd.DataFrame({"arm": ["=high"], "mean": [1.5]}), file)
+    ...     print(file.read_text(), end="")
+    arm,mean
+    '=high,1.5
     """
     file = as_path(path)
     if file.suffix.lower() == ".csv":

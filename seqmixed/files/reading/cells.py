@@ -36,7 +36,8 @@ def cell_text(value: Any, decimal: str | None) -> str:
 class Cells:
     """The distinct ``values`` of a column, and each row's index into them (-1 where missing).
 
-    ``places`` holds each row's number in the file, counted in ``unit``.
+    ``places`` holds each row's number in the file, counted in ``unit``. ``written`` is the same
+    column with marks such as NA taken as values, if it has any.
     """
 
     name: str
@@ -44,14 +45,26 @@ class Cells:
     codes: Array
     places: Array
     unit: str
+    written: "Cells | None" = None
 
     @classmethod
-    def of(cls, name: str, texts: Sequence[str], places: Array, unit: str) -> "Cells":
-        """Trim ``texts`` and set the missing ones aside."""
+    def of(
+        cls, name: str, texts: Sequence[str], places: Array, unit: str, rows: Array | None = None
+    ) -> "Cells":
+        """Trim ``texts`` and set the missing ones aside.
+
+        ``rows`` gives each row's index into ``texts``, if they are not one for each row.
+        """
         codes, distinct = pd.factorize(np.array(list(map(str.strip, texts)), dtype=object))
-        present = ~pd.Series(distinct, dtype=object).isin(MISSING_MARKS).to_numpy()
-        renumbered = np.where(present, np.cumsum(present) - 1, -1)
-        return cls(name, distinct[present].tolist(), renumbered[codes], places, unit)
+        codes = codes if rows is None else codes[rows]
+
+        def without(absent: Array, written: "Cells | None") -> "Cells":
+            renumbered = np.where(absent, -1, np.cumsum(~absent) - 1)
+            return cls(name, distinct[~absent].tolist(), renumbered[codes], places, unit, written)
+
+        empty = distinct == ""
+        marked = pd.Series(distinct, dtype=object).isin(MISSING_MARKS).to_numpy()
+        return without(marked, without(empty, None) if (marked & ~empty).any() else None)
 
     def cite(self, index: int) -> str:
         """A value and where it first occurs."""

@@ -9,6 +9,7 @@ import pandas as pd
 from seqmixed.errors import SeqmixedError
 from seqmixed.files.reading.cells import KEEP_TEXT, Cells
 from seqmixed.files.reading.options import Options
+from seqmixed.notes import Note, remark
 from seqmixed.result import Array
 
 # Well inside what nanosecond timestamps hold; beyond lie typing errors and codes such as 9999.
@@ -70,19 +71,30 @@ def read_dates(cells: Cells, options: Options) -> Array | None:
         zoned = index if zoned is None and found["zone"] else zoned
     if short is not None:
         options.notes.append(
-            f"Column {cells.name!r} has two-digit years, which were read as 1969 to 2068: "
-            f"{cells.cite(short)} is in {moments[short].year}."
+            remark(
+                "two-digit-years",
+                f"Column {cells.name!r} has two-digit years, which were read as 1969 to 2068: "
+                f"{cells.cite(short)} is in {moments[short].year}.",
+            )
         )
     if zoned is not None:
         options.notes.append(
-            f"Column {cells.name!r} has time zones, as in {cells.cite(zoned)}. They were dropped "
-            "and the clock times kept."
+            remark(
+                "time-zone",
+                f"Column {cells.name!r} has time zones, as in {cells.cite(zoned)}. They were "
+                "dropped and the clock times kept.",
+            )
         )
     return cells.spread(pd.DatetimeIndex(moments).to_numpy("datetime64[ns]"), np.datetime64("NaT"))
 
 
-def _note_text(cells: Cells, index: int, notes: list[str]) -> None:
-    notes.append(f"Column {cells.name!r} stays text because {cells.cite(index)} is not a date.")
+def _note_text(cells: Cells, index: int, notes: list[Note]) -> None:
+    notes.append(
+        remark(
+            "stays-text",
+            f"Column {cells.name!r} stays text because {cells.cite(index)} is not a date.",
+        )
+    )
 
 
 def _moment(found: re.Match[str], dayfirst: bool) -> datetime:

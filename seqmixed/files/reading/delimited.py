@@ -12,7 +12,6 @@ from seqmixed.files.reading.grid import Columns, Source, read_grid
 from seqmixed.files.reading.layout import Row
 from seqmixed.files.reading.numerals import is_number
 from seqmixed.files.reading.options import Options
-from seqmixed.files.reading.text import find_encoding
 
 _DELIMITERS = "\t;|,"
 _SEP_LINE = re.compile(r'"?sep=([^"\n])"?[\t;|, ]*\n?', re.IGNORECASE)
@@ -30,9 +29,9 @@ def check_delimiter(delimiter: Any) -> str:
     return mark
 
 
-def read_delimited(file: Path, options: Options) -> Columns:
+def read_delimited(file: Path, encoding: str, options: Options) -> Columns:
     """The table in a CSV, TSV or similar file."""
-    with file.open(encoding=find_encoding(file, options.encoding, options.notes)) as stream:
+    with file.open(encoding=encoding) as stream:
         head = [stream.readline().lstrip("\ufeff"), *islice(stream, 200)]
         if _MARKUP.match(head[0]):
             raise SeqmixedError(f"{file} is a web page or XML. Save the table as CSV or xlsx.")

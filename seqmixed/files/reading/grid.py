@@ -15,6 +15,7 @@ from seqmixed.files.reading.convert import convert
 from seqmixed.files.reading.layout import Row, find_header, without_footer
 from seqmixed.files.reading.numerals import is_number, marks_shown
 from seqmixed.files.reading.options import Options
+from seqmixed.notes import Note, remark
 from seqmixed.result import Array, count
 
 Columns = list[tuple[str, Any]]
@@ -54,14 +55,22 @@ def read_grid(rows: Iterable[Row], source: Source, options: Options) -> Columns:
     batches = _batches(chain(sample, filled), names, source.unit, options.notes)
     if source.delimiter:
         batches = _checked_lengths(batches, names, sample, source)
-    packed, places = _pack(batches, len(names), source)
+    options.choose(filter(None, names))
+    skipped = {at for at, name in enumerate(names) if not options.loads(name or f"column {at + 1}")}
+    packed, places = _pack(batches, len(names), source, skipped)
     if gaps := [number for number in blank if len(places) and top < number < places[-1]]:
         options.notes.append(
-            f"Skipped {count(len(gaps), f'empty {source.unit}')}: {listing(gaps)}."
+            remark(
+                "skipped",
+                f"Skipped {count(len(gaps), f'empty {source.unit}')}: {listing(gaps)}.",
+                masked=True,
+            )
         )
     usual = _usual_decimal(names, sample, source, options)
     columns, empty = [], []
     for position, name in enumerate(names + [""] * (len(packed) - len(names))):
+        if position in skipped:
+            continue
         texts = "\0".join(packed[position]).split("\0") if len(places) else []
         packed[position] = []
         cells = Cells.of(name or f"column {position + 1}", texts, places, source.unit)
@@ -70,7 +79,13 @@ def read_grid(rows: Iterable[Row], source: Source, options: Options) -> Columns:
         elif name or _keep_unnamed(cells, position == len(empty), shifted, options.notes):
             columns.append((cells.name, convert(cells, options, usual)))
     if empty:
-        options.notes.append(f"Skipped {count(len(empty), 'empty column')}: {listing(empty)}.")
+        options.notes.append(
+            remark(
+                "skipped",
+                f"Skipped {count(len(empty), 'empty column')}: {listing(empty)}.",
+                masked=True,
+            )
+        )
     return columns
 
 
@@ -93,7 +108,7 @@ def _has_row_names(names: list[str], sample: list[Row]) -> bool:
 
 
 def _batches(
-    rows: Iterator[Row], names: list[str], unit: str, notes: list[str]
+    rows: Iterator[Row], names: list[str], unit: str, notes: list[Note]
 ) -> Iterator[list[Row]]:
     """Rows a batch at a time, the last one long enough to hold any footer."""
     batch = list(islice(rows, _BATCH))
@@ -128,7 +143,7 @@ def _checked_lengths(
 
 
 def _pack(
-    batches: Iterable[list[Row]], width: int, source: Source
+    batches: Iterable[list[Row]], width: int, source: Source, skipped: set[int]
 ) -> tuple[list[list[str]], Array]:
     """Each column as one joined string per batch, a tenth the size of a string per cell."""
     packed: list[list[str]] = [[] for _ in range(width)]
@@ -139,10 +154,12 @@ def _pack(
         while len(packed) < max(map(len, cells)):
             packed.append(["\0" * (len(earlier) - 1) for earlier in places[1:]])
         rows += len(batch)
-        check_size(source.name, rows, len(packed))
+        check_size(source.name, rows, len(packed) - len(skipped))
         columns = zip_longest(*cells, fillvalue="")
-        for pieces in packed:
-            pieces.append("\0".join(next(columns, ("",) * len(batch))))
+        for position, pieces in enumerate(packed):
+            column = next(columns, ("",) * len(batch))
+            if position not in skipped:
+                pieces.append("\0".join(column))
         places.append(np.array(numbers))
     return packed, np.concatenate(places)
 
@@ -171,15 +188,26 @@ def _usual_decimal(
     return marks.pop() if len(marks) == 1 else None
 
 
-def _keep_unnamed(cells: Cells, first: bool, shifted: bool, notes: list[str]) -> bool:
+def _keep_unnamed(cells: Cells, first: bool, shifted: bool, notes: list[Note]) -> bool:
     """Whether a column without a name holds data, and not the row numbers of R or pandas."""
     if first and len(cells.values) == len(cells.codes) and all(map(str.isdigit, cells.values)):
-        notes.append("Skipped the first column, which has no name and holds row numbers.")
+        notes.append(
+            remark(
+                "skipped",
+                "Skipped the first column, which has no name and holds row numbers.",
+                masked=True,
+            )
+        )
         return False
     if first and shifted:
         raise SeqmixedError(
             "The header has one field fewer than the lines below it, and the first column does "
             "not hold row numbers. Add the missing column name."
         )
-    notes.append(f"A column has no name and is called {cells.name!r}; it has {cells.cite(0)}.")
+    notes.append(
+        remark(
+            "unnamed-column",
+            f"A column has no name and is called {cells.name!r}; it has {cells.cite(0)}.",
+        )
+    )
     return True

@@ -10,6 +10,7 @@ from seqmixed.files.reading.dates import is_date
 from seqmixed.files.reading.numerals import is_number
 from seqmixed.files.reading.options import Options
 from seqmixed.model.columns import MISSING_MARKS, fold
+from seqmixed.notes import Note, remark
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
@@ -61,15 +62,25 @@ def find_header(rows: list[Row], unit: str, options: Options) -> int:
     else:
         header = _header_with_values(rows, data or 0, unit, options.notes)
     if header:
-        options.notes.append(f"Skipped above the header: {_quoted(rows[:header], unit)}.")
+        options.notes.append(
+            remark(
+                "skipped",
+                f"Skipped above the header: {_quoted(rows[:header], unit)}.",
+                masked="Skipped rows above the header.",
+            )
+        )
     return header
 
 
-def _header_with_values(rows: list[Row], first: int, unit: str, notes: list[str]) -> int:
+def _header_with_values(rows: list[Row], first: int, unit: str, notes: list[Note]) -> int:
     """Wide tables name columns by visit; a row that starts with a number is no header."""
     where = _quoted(rows[first : first + 1], unit)
     if not _is_value(next(iter(_filled(rows[first][1]).values()))):
-        notes.append(f"The header was taken to be {where}, which could also be data.")
+        notes.append(
+            remark(
+                "header-guessed", f"The header was taken to be {where}, which could also be data."
+            )
+        )
         return first
     raise SeqmixedError(
         f"The table has no header that names its columns: it starts with {where}. Add a row of "
@@ -77,13 +88,19 @@ def _header_with_values(rows: list[Row], first: int, unit: str, notes: list[str]
     )
 
 
-def without_footer(rows: list[Row], names: list[str], unit: str, notes: list[str]) -> list[Row]:
+def without_footer(rows: list[Row], names: list[str], unit: str, notes: list[Note]) -> list[Row]:
     """The last rows of a table, less the remarks and totals below the data."""
     end = len(rows)
     while end and _is_footer(rows, end - 1, len(_filled(names))):
         end -= 1
     if end < len(rows):
-        notes.append(f"Skipped below the data: {_quoted(rows[end:], unit)}.")
+        notes.append(
+            remark(
+                "skipped",
+                f"Skipped below the data: {_quoted(rows[end:], unit)}.",
+                masked="Skipped rows below the data.",
+            )
+        )
     return rows[:end]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from seqmixed.errors import SeqmixedError
 from seqmixed.files.reading.cells import KEEP_TEXT, Cells
 from seqmixed.files.reading.options import Options
+from seqmixed.notes import Note, remark
 from seqmixed.result import Array
 
 _OTHER = {".": ",", ",": "."}
@@ -68,11 +69,23 @@ def read_numbers(cells: Cells, options: Options, usual: str | None) -> Array | N
             grouped.append(index)
     start = f"Column {cells.name!r}"
     if grouped:
-        options.notes.append(f"{start} has thousands separators, as in {cells.cite(grouped[0])}.")
+        options.notes.append(
+            remark(
+                "thousands", f"{start} has thousands separators, as in {cells.cite(grouped[0])}."
+            )
+        )
     if mark == "," and "," in "".join(cells.values):
-        options.notes.append(f"{start} was read with decimal commas.")
+        options.notes.append(
+            remark(
+                "decimal-comma",
+                f"{start} was read with decimal commas.",
+                masked="A column was read with decimal commas.",
+            )
+        )
     if text:
-        options.notes.append(f"{start} stays text because of {cells.cite(text[0])}.")
+        options.notes.append(
+            remark("stays-text", f"{start} stays text because of {cells.cite(text[0])}.")
+        )
         return cells.text(plain)
     return _unless_ids(cells, plain, np.array(list(map(float, plain))), options.notes)
 
@@ -121,7 +134,7 @@ def _decimal_mark(cells: Cells, given: str | None, usual: str | None) -> str:
     return mark or "."
 
 
-def _unless_ids(cells: Cells, plain: list[str], numbers: Array, notes: list[str]) -> Array:
+def _unless_ids(cells: Cells, plain: list[str], numbers: Array, notes: list[Note]) -> Array:
     """The column as ``numbers``, or as text where numbers would lose part of a label."""
     joined = "\n".join(plain)
     if _CODE.search(joined) or any("n" not in plain[i].lower() for i in _where(np.isinf(numbers))):
@@ -130,11 +143,20 @@ def _unless_ids(cells: Cells, plain: list[str], numbers: Array, notes: list[str]
         first, second, alike = twins
         pair = f"Column {cells.name!r} has both {cells.cite(first)} and {cells.cite(second)}"
         if not alike:
-            notes.append(f"{pair}. It stays text in case they are different labels.")
+            notes.append(
+                remark("stays-text", f"{pair}. It stays text in case they are different labels.")
+            )
             return cells.text(plain)
-        notes.append(f"{pair}, which were read as the same number. {KEEP_TEXT}")
+        notes.append(
+            remark("same-number", f"{pair}, which were read as the same number. {KEEP_TEXT}")
+        )
     if undefined := _where(np.isnan(numbers)):
-        notes.append(f"In column {cells.name!r}, {cells.cite(undefined[0])} was read as missing.")
+        notes.append(
+            remark(
+                "nan-missing",
+                f"In column {cells.name!r}, {cells.cite(undefined[0])} was read as missing.",
+            )
+        )
     if (cells.codes >= 0).all() and not re.search(r"[^\d\n+-]", joined):
         return numbers.astype(np.int64)[cells.codes]
     return cells.spread(numbers, np.nan)

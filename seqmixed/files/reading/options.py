@@ -1,6 +1,6 @@
 """What the caller of `read_table` asked for, and the notes that go back."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -9,6 +9,7 @@ from typing import Any
 
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.columns import fold
+from seqmixed.notes import Note
 
 
 def folded_names(argument: str, names: Any) -> frozenset[str]:
@@ -21,7 +22,12 @@ def folded_names(argument: str, names: Any) -> frozenset[str]:
 
 @dataclass(frozen=True)
 class Options:
-    """The checked arguments of one reading. Each stage adds to ``notes``."""
+    """The checked arguments of one reading. Each stage adds to ``notes`` and ``unread``.
+
+    ``also`` tells further columns in use by their header. If ``loaded`` is given, a column that is
+    neither in use nor named there is not read at all. With ``marks_stay``, a mark such as NA among
+    labels is left for the plan and the model to judge.
+    """
 
     sheet: str | None
     encoding: str | None
@@ -30,15 +36,34 @@ class Options:
     dayfirst: bool | None
     text: frozenset[str]
     columns: frozenset[str] | None
-    notes: list[str] = field(default_factory=list)
+    labels: frozenset[str] = frozenset()
+    also: Callable[[str], bool] | None = None
+    loaded: frozenset[str] | None = None
+    marks_stay: bool = False
+    notes: list[Note] = field(default_factory=list)
+    unread: list[str] = field(default_factory=list)
 
     def needs(self, name: str) -> bool:
         """Whether the caller will use this column."""
-        return self.columns is None or fold(name) in self.columns or self.keeps_text(name)
+        if self.columns is None or fold(name) in self.columns or self.keeps_text(name):
+            return True
+        return self.also is not None and self.also(name)
+
+    def loads(self, name: str) -> bool:
+        """Whether this column is read. One with value labels also gives that of its codes."""
+        if self.loaded is None or fold(name) in self.loaded:
+            return True
+        return self.needs(name) or self.needs(f"{name}_code")
+
+    def choose(self, names: Iterable[str]) -> list[str]:
+        """Those of a file's columns that are read. The others are entered in ``unread``."""
+        names = list(names)
+        self.unread[:] = [name for name in names if not self.loads(name)]
+        return [name for name in names if self.loads(name)]
 
     def keeps_text(self, name: str) -> bool:
         """Whether this column must stay text."""
-        return fold(name) in self.text
+        return fold(name) in self.text or fold(name) in self.labels
 
 
 def library(module: str, kind: str) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.notes import Note, remark
 
 # UTF-32 comes first because its mark begins with that of UTF-16.
 _MARKS = {
@@ -24,6 +25,10 @@ _CONTROL = re.compile("[\x00-\x08]")
 _SUSPECT = re.compile("[\x00-\x08\udc80-\udcff]")
 # Western languages scatter their accents; whole words of such bytes are another script.
 _OTHER_SCRIPT = re.compile("[\udc80-\udc9f\udca1-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
+# Two-byte code pages have sequences that are valid UTF-8 by chance, next to some that are not.
+_BOTH_IN_A_WORD = re.compile(
+    "[\udc80-\udcff][@-~]?[^\x00-\x7f\udc80-\udcff]|[^\x00-\x7f\udc80-\udcff][@-~]?[\udc80-\udcff]"
+)
 _REMEDY = (
     "Save the file as UTF-8, or name its encoding with encoding= (--encoding), such as cp1252 "
     "(Western), cp1250 (Central European), cp1251 (Cyrillic), gbk, cp932 or cp949."
@@ -87,7 +92,7 @@ def check_encoding(encoding: Any) -> str:
     return codecs.lookup(encoding).name
 
 
-def find_encoding(file: Path, encoding: str | None, notes: list[str]) -> str:
+def find_encoding(file: Path, encoding: str | None, notes: list[Note]) -> str:
     """An encoding in which the whole file is text. A guess is added to ``notes``."""
     given = None if encoding is None else check_encoding(encoding)
     with file.open("rb") as stream:
@@ -110,13 +115,20 @@ def find_encoding(file: Path, encoding: str | None, notes: list[str]) -> str:
     if stated or _first(file, name, _OTHER_SCRIPT):
         tried = name.removesuffix("-sig") if stated else "UTF-8 or Windows-1252"
         raise SeqmixedError(f"{file} is not {tried} text: see {undecoded}. {_REMEDY}")
+    if _first(file, name, _BOTH_IN_A_WORD):
+        raise SeqmixedError(f"{file} is not UTF-8 text: see {undecoded}. {_REMEDY}")
     if decoded := _first(file, name, _DECODED):
         raise SeqmixedError(
             f"{file} is UTF-8 on {decoded} but in another encoding on {undecoded}. {_REMEDY}"
         )
     notes.append(
-        f"The file is not UTF-8 and was read as Windows-1252: see "
-        f"{_first(file, 'cp1252', _DECODED)}. If that looks wrong, give encoding= (--encoding)."
+        remark(
+            "encoding-guessed",
+            f"The file is not UTF-8 and was read as Windows-1252: see "
+            f"{_first(file, 'cp1252', _DECODED)}. If that looks wrong, give encoding= "
+            "(--encoding).",
+            masked="The file is not UTF-8 and was read as Windows-1252.",
+        )
     )
     return "cp1252"
 

@@ -1,4 +1,4 @@
-"""Bring columns that arrive with types, from SAS, Stata or Parquet, to the form of the others."""
+"""Bring columns that arrive with types, as those of SAS or Parquet do, to the form of the rest."""
 
 from typing import Any
 
@@ -10,10 +10,11 @@ from seqmixed.files.reading.cells import Cells, cell_text
 from seqmixed.files.reading.convert import convert
 from seqmixed.files.reading.dates import YEARS
 from seqmixed.files.reading.options import Options
+from seqmixed.notes import remark
 
 
 def settle(name: str, column: pd.Series, options: Options) -> Any:
-    """The values of one column. Text is read as it would be in a CSV file."""
+    """The values of one column. Text stays text, unless it spells dates or decimal numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         if pd.api.types.is_string_dtype(column.cat.categories):
             return column.array  # which keeps the order of the levels
@@ -25,11 +26,16 @@ def settle(name: str, column: pd.Series, options: Options) -> Any:
     if column.dtype.kind in "iufbmM" and not options.keeps_text(name):
         return column.array
     decimal = None if options.keeps_text(name) else options.decimal
-    texts = [
-        "" if missing else cell_text(_decoded(name, value, options), decimal)
-        for value, missing in zip(column.tolist(), column.isna().tolist(), strict=True)
-    ]
-    return convert(Cells.of(name, texts, np.arange(1, len(texts) + 1), "row"), options, ".")
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError:  # lists or tables within cells
+        codes, found = pd.factorize(column.map(str, na_action="ignore"))
+    values = found.tolist()
+    texts = [cell_text(_decoded(name, value, options), decimal) for value in values]
+    if (codes < 0).any():
+        texts.append("")  # which the code -1 points to
+    cells = Cells.of(name, texts, np.arange(1, len(codes) + 1), "row", codes)
+    return convert(cells, options, ".", all(isinstance(value, str | bytes) for value in values))
 
 
 def _decoded(name: str, value: Any, options: Options) -> Any:
@@ -54,8 +60,11 @@ def _widened(name: str, column: pd.Series, options: Options) -> pd.Series:
     printed = np.where(exact == np.round(exact), exact, distinct.astype(str).astype(float))
     if options.needs(name) and not np.array_equal(exact, printed, equal_nan=True):
         options.notes.append(
-            f"Column {name!r} is stored in single precision and was read as it prints, to about "
-            "seven digits."
+            remark(
+                "single-precision",
+                f"Column {name!r} is stored in single precision and was read as it prints, to "
+                "about seven digits.",
+            )
         )
     return pd.Series(printed[codes])
 
@@ -64,8 +73,11 @@ def _local_times(name: str, column: pd.Series, options: Options) -> pd.Series:
     if column.dt.tz is not None:
         if options.needs(name):
             options.notes.append(
-                f"Column {name!r} has the time zone {column.dt.tz}. It was dropped and the clock "
-                "times kept."
+                remark(
+                    "time-zone",
+                    f"Column {name!r} has the time zone {column.dt.tz}. It was dropped and the "
+                    "clock times kept.",
+                )
             )
         column = column.dt.tz_localize(None)
     if column.dropna().dt.year.isin(YEARS).all():

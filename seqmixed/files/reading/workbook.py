@@ -16,6 +16,7 @@ from seqmixed.files.reading.grid import Columns, Source, read_grid
 from seqmixed.files.reading.layout import Row
 from seqmixed.files.reading.options import Options, library, parsing
 from seqmixed.model.columns import fold
+from seqmixed.notes import Note, remark
 
 # Sheets of data compress about ten to one.
 _MOST_COMPRESSION = 200
@@ -95,7 +96,11 @@ def _choose_sheet(book: Any, file: Path, options: Options) -> Any:
             "sheet= (--sheet)."
         )
     if hidden := [repr(title) for title in filled if title not in visible]:
-        options.notes.append(f"Read sheet {visible[0]!r}, and not the hidden {listing(hidden)}.")
+        options.notes.append(
+            remark(
+                "hidden-sheet", f"Read sheet {visible[0]!r}, and not the hidden {listing(hidden)}."
+            )
+        )
     return sheets[visible[0]]
 
 
@@ -118,14 +123,25 @@ def _features(archive: zipfile.ZipFile, part: str) -> dict[str, re.Match[bytes]]
     return found
 
 
-def _note_features(features: dict[str, re.Match[bytes]], notes: list[str]) -> None:
+def _note_features(features: dict[str, re.Match[bytes]], notes: list[Note]) -> None:
     if "merged" in features:
         notes.append(
-            f"The sheet has cells merged across rows, such as {features['merged'][1].decode()}. "
-            "Only the first row of each has the value; unmerge and fill them if they hold data."
+            remark(
+                "merged-cells",
+                f"The sheet has cells merged across rows, such as "
+                f"{features['merged'][1].decode()}. Only the first row of each has the value; if "
+                "they hold data, unmerge and fill them, or list the column in data.fill_down.",
+                masked=True,
+            )
         )
     if "hidden" in features:
-        notes.append("The sheet has hidden or filtered rows, which were read like the others.")
+        notes.append(
+            remark(
+                "hidden-rows",
+                "The sheet has hidden or filtered rows, which were read like the others.",
+                masked=True,
+            )
+        )
 
 
 def _rows(sheet: Any, formulas: Iterator[Any], stale: bool, decimal: str | None) -> Iterator[Row]:
