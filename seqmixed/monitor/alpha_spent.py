@@ -25,6 +25,8 @@ def planned_spending(plan: Plan, family: Family) -> Spending:
         return plan.spending_function()
     shares = planned_counts(plan, family.arms)
     between = tuple(map(tuple, family.correlation(shares).round(12)))
+    # Other futility rules follow from the levels; only fixed bounds that bind help to set them.
+    fixed_bounds = plan.futility is not None and plan.futility.bounds is not None
     listed = _shape_levels(
         tuple(plan.fractions or ()),
         plan.alpha,
@@ -33,7 +35,7 @@ def planned_spending(plan: Plan, family: Family) -> Spending:
         omnibus=len(family.weights) if family.omnibus else None,
         shape=plan.shape,
         calibrate=plan.calibrate,
-        futility=plan.futility if plan.futility and plan.futility.binding else None,
+        futility=plan.futility if fixed_bounds and plan.binding else None,
         bonferroni=plan.procedure == "bonferroni",
     )
     return Spending("listed", listed[-1], plan.sides, listed=listed)

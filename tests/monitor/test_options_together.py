@@ -240,6 +240,14 @@ def test_final_estimates_after_a_very_early_binding_look():
     assert_allclose([row.lower, row.adjusted, row.upper], expected, rtol=1e-4)
 
 
+def test_a_shape_with_binding_conditional_power_at_an_assumed_effect():
+    rule = Futility(conditional_power=0.1, effect=2, binding=True)
+    trial = Trial(Plan(shape="pocock", fractions=[0.5, 1], futility=rule, **ONE_SIDED))
+    row = trial.look(at(0.5, a=1)).table().iloc[0]
+    bound = (2.178 + stats.norm.ppf(0.1) / ROOT2 - 2 * 0.5) * ROOT2
+    assert (row.boundary, row.futility_bound) == pytest.approx((2.178, bound), abs=1e-3)
+
+
 def test_an_extra_look_has_no_listed_beta_to_spend():
     rule = Futility(beta=0.2, spending=[0.05, 0.2])
     trial = Trial(Plan(futility=rule, fractions=[0.5, 1], **ONE_SIDED))
