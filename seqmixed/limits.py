@@ -12,3 +12,6 @@ COMMON_VISITS = 60  # in a covariance with parameters for each visit or lag
 SUBJECTS = 1_000_000
 DATA_FILE_BYTES = 2 * 1024**3
 PLAN_FILE_BYTES = 1024**2
+
+# Not a refusal: an MMRM look is warned about if an arm has fewer at the last compared visit.
+FEW_COMPLETERS = 10

@@ -13,11 +13,12 @@ from seqmixed.result import Array
 class Draws:
     """Everything random about each subject, whichever arm the subject joins.
 
-    The axes are trials, then visits or covariates where there are any, then subjects.
-    ``persistence`` is uniform: a subject is still there while it is below the arm's retention.
+    The axes are trials, then level and slope, visits or covariates, then subjects. ``lines``,
+    ``errors`` and ``covariates`` are standard normal. ``persistence`` is uniform: a subject is
+    still there while it is below the chance of having stayed so long.
     """
 
-    curves: Array
+    lines: Array
     errors: Array
     persistence: Array
     attends: Array
@@ -55,7 +56,7 @@ def check_cov_re(cov_re: Any) -> tuple[tuple[float, ...], ...]:
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """Mean curves, with a random level and slope about them and independent errors.
+    """Mean curves, with a random level and slope about them, and errors.
 
     Attributes
     ----------
@@ -64,39 +65,80 @@ class Truth:
     means
         Arms by visits.
     cov_re
-        The 2 by 2 covariance of a subject's level and slope.
+        The 2 by 2 covariance of a subject's level and slope, or one for each arm.
     scale
-        Each arm's residual variance.
+        Each arm's residual variance; its mean over the visits if there are ``errors``.
+    errors
+        Arms by visits by visits: the errors' covariance. None if they are independent, with the
+        variance ``scale``.
     """
 
     visits: Array
     means: Array
     cov_re: Array
     scale: Array
+    errors: Array | None = None
+
+    @classmethod
+    def of_covariance(cls, visits: Array, means: Array, covariance: Array) -> "Truth":
+        """The truth with this covariance, which is arms by visits by visits."""
+        scale = np.einsum("avv->av", covariance).mean(axis=1)
+        return cls(visits, means, np.zeros((2, 2)), scale, covariance)
+
+    @property
+    def _level_and_time(self) -> Array:
+        return np.column_stack([np.ones(len(self.visits)), self.visits])
 
     def covariance(self) -> Array:
         """Arms by visits by visits: the covariance of one subject's outcomes."""
-        lines = np.column_stack([np.ones(len(self.visits)), self.visits])
-        return lines @ self.cov_re @ lines.T + self.scale[:, None, None] * np.eye(len(lines))
+        errors = self.errors
+        if errors is None:
+            errors = self.scale[:, None, None] * np.eye(len(self.visits))
+        return self._level_and_time @ self.cov_re @ self._level_and_time.T + errors
 
     def draw(
         self, rng: np.random.Generator, shape: tuple[int, int], missed: float, covariates: int
     ) -> Draws:
         """Draw ``shape``, trials by subjects, who each miss a later visit with ``missed``."""
         trials, subjects = shape
-        values, vectors = np.linalg.eigh(self.cov_re)
-        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        lines = np.column_stack([np.ones(len(self.visits)), self.visits]) @ root
-        curves = lines @ rng.standard_normal((trials, 2, subjects))
-        errors = rng.standard_normal(curves.shape)
-        attends = rng.random(curves.shape) >= missed if missed else np.ones((trials, 1, 1), bool)
+        lines = rng.standard_normal((trials, 2, subjects))
+        errors = rng.standard_normal((trials, len(self.visits), subjects))
+        attends = rng.random(errors.shape) >= missed if missed else np.ones((trials, 1, 1), bool)
         attends[:, 0] = True
         persistence = rng.random((trials, 1, subjects))
-        baseline = rng.standard_normal((trials, covariates, subjects))
-        return Draws(curves, errors, persistence, attends, baseline)
+        values = rng.standard_normal((trials, covariates, subjects))
+        return Draws(lines, errors, persistence, attends, values)
+
+    def deviations(self, draws: Draws, arm: Array) -> Array:
+        """Trials by visits by subjects: the outcomes less their means.
+
+        ``arm`` is trials by subjects, or has one row for all.
+        """
+        found = _each_arms(self._level_and_time @ _root(self.cov_re), draws.lines, arm)
+        if self.errors is None:
+            found += np.sqrt(self.scale)[arm][:, None] * draws.errors
+        else:
+            found += _each_arms(_root(self.errors), draws.errors, arm)
+        return found
 
     def outcomes(self, draws: Draws, arm: Array) -> Array:
-        """Trials by visits by subjects. ``arm`` is trials by subjects, or has one row for all."""
-        outcomes = self.means[arm].swapaxes(1, 2) + draws.curves
-        outcomes += np.sqrt(self.scale)[arm][:, None] * draws.errors
-        return outcomes
+        """Trials by visits by subjects, with ``arm`` as in `deviations`."""
+        found = self.deviations(draws, arm)
+        found += self.means[arm].swapaxes(1, 2)
+        return found
+
+
+def _root(covariance: Array) -> Array:
+    """The symmetric square root of a matrix, or of each in a stack."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+def _each_arms(matrices: Array, normals: Array, arm: Array) -> Array:
+    """Each subject's ``normals`` times its arm's matrix. One matrix may serve all arms."""
+    first, *others = matrices.reshape(-1, *matrices.shape[-2:])
+    found = first @ normals
+    for code, matrix in enumerate(others, 1):
+        if not np.array_equal(matrix, first):
+            np.copyto(found, matrix @ normals, where=(arm == code)[:, None])
+    return found

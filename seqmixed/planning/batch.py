@@ -13,6 +13,7 @@ from seqmixed.monitor.looking_ahead import allocate
 from seqmixed.monitor.normal_paths import Outcomes
 from seqmixed.monitor.rules import NEVER, Monitor, Step
 from seqmixed.planning.planned_trial import PlannedTrial, needs_information
+from seqmixed.planning.subjects import SAME_DAY
 from seqmixed.result import Array, Table
 
 
@@ -54,20 +55,20 @@ class Simulator:
         self.planned_trial, self.keep = planned_trial, keep
         plan, subjects = planned_trial.plan, planned_trial.subjects
         self._grid = VisitGrid(
-            planned_trial.population_rows,
+            planned_trial.typical.rows,
             planned_trial.expected_rows() if needs_information(plan) else None,
-            subjects.truth if known_variances else None,
+            planned_trial.typical.truth if known_variances else None,
         )
         # By subject, the look after which an allocation rule has placed them. Those who enter on
         # the day of a look are placed after it.
         self._first_look = np.zeros(len(subjects.entry), int)
         if plan.allocation:
-            dates = planned_trial.dates - 2e-9 * planned_trial.scenario.repeated
-            self._first_look = np.searchsorted(dates, subjects.entry)
+            earlier = 2 * SAME_DAY if planned_trial.scenario.repeated else 0
+            self._first_look = np.searchsorted(planned_trial.dates - earlier, subjects.entry)
         self._due = np.maximum(
             np.searchsorted(planned_trial.dates, subjects.date), self._first_look
         )
-        self._true_contrasts = planned_trial.family.weights @ subjects.effects
+        self._true_contrasts = planned_trial.family.weights @ planned_trial.effects
 
     def run(self, seed: np.random.SeedSequence, trials: int) -> Batch:
         """Simulate ``trials`` trials."""
@@ -110,10 +111,11 @@ class Simulator:
 
     def _subject_arrays(self, draws: Draws, arm: Array, attended: Array) -> SubjectArrays:
         subjects, design = self.planned_trial.subjects, self.planned_trial.subjects.design
-        x, z = self.planned_trial.designs(arm, draws.covariates)
+        y, covariates = subjects.measured(draws, arm)
+        x, z = self.planned_trial.typical.designs(arm, covariates)
         differ = design.dropout or design.missed or subjects.roles.covariates
         alike = not (differ or self.planned_trial.plan.allocation)
-        return SubjectArrays(x, z, subjects.outcomes(draws, arm), attended, arm, self._due, alike)
+        return SubjectArrays(x, z, y, attended, arm, self._due, alike)
 
     def _with_new_arms(self, batch: Batch) -> SubjectArrays:
         going = batch.outcomes.going
@@ -127,7 +129,7 @@ class Simulator:
         """Fit a look of the trials still going, and drop those whose fit fails."""
         going = batch.outcomes.going
         last_look = np.minimum(monitor.decisions.arm_closed_after, look)  # closed arms stop there
-        rows, subjects = self._counts(batch, last_look)
+        rows, subjects, completers = self._counts(batch, last_look)
         batch.rows[going], batch.subjects[going] = rows, subjects
         found: BatchLook | None = fitter.look(last_look, subjects.min(axis=1) >= 2)
         if found is None:
@@ -146,14 +148,23 @@ class Simulator:
             float(self.planned_trial.looks[look]),
         )
 
-    def _counts(self, batch: Batch, last_look: Array) -> tuple[Array, Array]:
-        """Trials still going by arms: the rows, and the subjects."""
+    def _counts(self, batch: Batch, last_look: Array) -> Array:
+        """The rows, the subjects and the completers, each as trials still going by arms."""
         going = batch.outcomes.going
         arm = pick(batch.arm, going)
-        visits = visits_seen(batch.attended[going], self._due, arm, last_look).sum(axis=1)
+        seen = visits_seen(batch.attended[going], self._due, arm, last_look)
+        visits = seen.sum(axis=1, dtype=np.int16)  # trials by subjects
+        completed = seen[:, self.planned_trial.completing_visit]
         member = (arm[..., None] == np.arange(last_look.shape[1])).astype(float)
-        rows, subjects = (np.stack([visits, visits > 0], axis=1) @ member).swapaxes(0, 1)
-        return rows, subjects
+        return (np.stack([visits, visits > 0, completed], axis=1) @ member).swapaxes(0, 1)
+
+    def entered(self, batch: Batch) -> Array:
+        """By trial, the subjects who entered before their arm closed or the trial ended."""
+        outcomes, dates = batch.outcomes, self.planned_trial.dates
+        last_look = np.minimum(outcomes.arm_closed_after, outcomes.stop[:, None])
+        entry_look = np.searchsorted(dates, self.planned_trial.subjects.entry)
+        own_last_look = np.take_along_axis(last_look, batch.arm, axis=1)
+        return np.asarray((np.maximum(entry_look, self._first_look) <= own_last_look).sum(axis=1))
 
     def _covers(self, monitor: Monitor, step: Step) -> Array:
         """Whether the repeated intervals of the open contrasts hold the truth."""
@@ -166,7 +177,7 @@ class Simulator:
 
     def _keep_best(self, monitor: Monitor, step: Step, keep: int) -> None:
         benefit = np.where(monitor.open_contrasts, monitor.plan.sign * step.statistics.z, -np.inf)
-        rank = np.argsort(np.argsort(-benefit, axis=1), axis=1)
+        rank = np.argsort(np.argsort(-benefit, axis=1), axis=1)  # 0 for the best
         dropped = np.zeros(monitor.open_arms.shape, bool)
         dropped[:, monitor.family.treated] = (rank >= keep) & monitor.open_contrasts
         monitor.withdraw(dropped)
@@ -190,7 +201,9 @@ class Simulator:
             planned,
             len(places),
         )
-        arms = (np.arange(len(places))[:, None] >= split.cumsum(axis=1)[:, None]).sum(axis=2)
+        # Trials by places by arms: whether that arm's share is used up before the place.
+        used_up = np.arange(len(places))[:, None] >= split.cumsum(axis=1)[:, None]
+        arms = used_up.sum(axis=2)
         batch.arm[np.ix_(batch.outcomes.going, places)] = arms
 
     def frame(self, batch: Batch, trial: int) -> Table:
@@ -201,4 +214,4 @@ class Simulator:
         last = min(stop, len(planned_trial.dates) - 1)
         last_look = np.minimum(batch.outcomes.arm_closed_after[chosen], last)
         seen = visits_seen(batch.attended[chosen], self._due, arm, last_look)
-        return planned_trial.subjects.frame(draws, arm[0], seen[0])
+        return planned_trial.subjects.frame(draws, arm[0], seen[0], planned_trial.looks)

@@ -1,6 +1,5 @@
 """A design's information, power and expected size, by integration."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -8,42 +7,70 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from seqmixed.boundary.tails import f_of_z
-from seqmixed.errors import check_number
+from seqmixed.errors import check_number, listing
+from seqmixed.faults import tolerating
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.wording import describe_plan
+from seqmixed.planning.cautions import integration_notes, planning_notes
+from seqmixed.planning.design_table import BOUNDS, design_table, on_effect_scale, shown
+from seqmixed.planning.looks import Looks
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.power import ExpectedLooks
 from seqmixed.planning.scenario import Scenario
 from seqmixed.planning.simulate import Simulation
-from seqmixed.result import Block, PathLike, Result, Table
+from seqmixed.planning.wording import describe_scales, describe_scenario, describe_total
+from seqmixed.result import Block, PathLike, Result, Table, note_blocks
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Design(Result):
-    """What `design` and `sample_size` return. The table has a row per look.
+    """What `design` and `sample_size` return.
 
-    In it, ``boundary`` and ``futility_bound`` are on the z (or chi-square) scale while nothing has
-    been rejected, ``reject`` is the probability of a first rejection at that look, and ``stop``
-    that of ending there.
+    The table has a row per look. Its counts are expected ones over all arms, and like its bounds
+    they hold while nothing has been decided.
+
+    - ``at``, ``fraction``: the look's time, and the fraction by which the plan spends alpha.
+    - ``entered``, ``subjects``, ``completers``, ``observations``: those randomised, those with a
+      row, those with a row at the last compared visit, and the rows.
+    - ``information``, ``information_fraction``, ``df``: of the contrasts.
+    - ``gain_over_completers``: for a model with a mean at each visit, the share by which the rows
+      of the other subjects raise the information of the completers alone.
+    - ``boundary``, ``nominal_p``, ``effect_boundary``: what rejects, as a z (or chi-square)
+      value, as a p-value with the plan's sides, and as an estimate of the least precise contrast.
+    - ``futility_bound``, ``futility_p``, ``effect_futility``: the same for futility, with a
+      one-sided p-value.
+    - ``alpha_spent``, ``reject``, ``stop``: the level used so far, and the probabilities of a
+      first rejection and of ending at that look.
 
     Attributes
     ----------
+    looks
+        The looks as times, or as shares or numbers of the subjects.
     subjects
         Per arm: a number, or a dict if the arms differ.
     total, plan
         The total for the plan's timing, and the plan with it filled in.
+    effects
+        By arm, the true value of the model's estimand.
     power, power_each, power_all
         The probability of rejecting any contrast, each one, and all of them.
-    expected_subjects, expected_observations
+    expected_entered, expected_subjects, expected_observations
         Over all arms, when the trial and its arms stop as the plan says.
+    expected_duration
+        The mean time of the last look made; None if the scenario has no calendar.
     fixed_power, chi_square_power
         Of one test at the last look with known variances: the largest normal statistic, and
         the chi-square test of all contrasts.
     notes
-        Warnings about the design.
+        What was assumed, and warnings about the design.
     inflation
         From `sample_size`: the size relative to a trial with one look, with known variances.
+
+    Examples
+    --------
+    >>> found = design(Plan(control="a"), Scenario(means={"a": 0, "b": 0.5}), [0.5, 1])
+    >>> found.table()["nominal_p"].round(4).tolist()
+    [0.0031, 0.049]
     """
 
     plan: Plan
@@ -61,19 +88,86 @@ class Design(Result):
     results: Table
     notes: tuple[str, ...]
     inflation: float | None = None
+    effects: pd.Series = field(kw_only=True)
+    expected_entered: float = field(kw_only=True)
+    expected_duration: float | None = field(kw_only=True)
     _expected: ExpectedLooks = field(kw_only=True)
 
     def table(self) -> Table:
         return self.results.copy()
 
+    def effect_boundaries(self) -> Table:
+        """Each contrast's bounds in the units of its estimate, at its expected standard error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``look`` and ``contrast``, with ``se``, ``effect_boundary`` and
+            ``effect_futility``. A two-sided plan also rejects beyond the negative of the boundary.
+
+        Examples
+        --------
+        >>> found = design(Plan(control="a"), Scenario(means={"a": 0, "b": 0.5}), [1])
+        >>> found.effect_boundaries()["effect_boundary"].round(3).tolist()
+        [0.392]
+        """
+        expected = self._expected
+        looks, contrasts = expected.se.shape
+        return Table(
+            {
+                "look": np.repeat(np.arange(1, looks + 1), contrasts),
+                "contrast": expected.family.names * looks,
+                "se": expected.se.ravel(),
+                "effect_boundary": on_effect_scale(expected, expected.upper).ravel(),
+                "effect_futility": on_effect_scale(expected, expected.lower).ravel(),
+            }
+        )
+
     def power_at(self, *, size: float = 1.0, effect: float = 1.0) -> float:
-        """The power with ``size`` times the subjects and ``effect`` times the arms' differences."""
+        """The power of a larger or smaller trial, or at other effects, with the same fractions.
+
+        Parameters
+        ----------
+        size
+            The factor on the number of subjects.
+        effect
+            The factor on the differences between the arms.
+
+        Returns
+        -------
+        float
+            The probability of rejecting any contrast.
+
+        Examples
+        --------
+        >>> found = design(Plan(control="a"), Scenario(means={"a": 0, "b": 0.5}), [0.5, 1])
+        >>> round(found.power_at(effect=0), 3)
+        0.05
+        """
         expected = self._expected
         shifts = expected.shifts(check_number("size", size, 0), check_number("effect", effect))
         return expected.any_rejection(shifts)
 
     def report(self, path: PathLike, *, simulation: Simulation | None = None) -> Path:
-        """Write a self-contained HTML report for a protocol, with a simulation if one is given."""
+        """Write a self-contained HTML report for a protocol.
+
+        Parameters
+        ----------
+        path
+            The file to write.
+        simulation
+            A result of `simulate` to show beside the design.
+
+        Returns
+        -------
+        pathlib.Path
+            The file written.
+
+        Examples
+        --------
+        >>> found = design(Plan(control="a"), Scenario(means={"a": 0, "b": 0.5}), [0.5, 1])
+        >>> found.report("design.html")  # doctest: +SKIP
+        """
         from seqmixed.report.html import design_report
 
         return design_report(self, path, simulation)
@@ -83,44 +177,95 @@ class Design(Result):
         """The size and power in a sentence."""
         size = f"{self.subjects} subjects an arm"
         if isinstance(self.subjects, dict):
-            size = ", ".join(f"{n} subjects on {arm}" for arm, n in self.subjects.items())
-        some = " to reject at least one contrast" * (len(self.power_each) > 1)
-        last = self.results.iloc[-1]
+            size = listing((f"{n} subjects on {arm}" for arm, n in self.subjects.items()), 20)
+        goal = " to reject at least one contrast" if len(self.power_each) > 1 else ""
+        last, ending = self.results.iloc[-1], ""
+        if self.expected_duration is not None:
+            ending = f", and ends at time {self.expected_duration:.4g} of {last['at']:.4g}"
         return (
-            f"With {size}, the power is {self.power:.1%}{some}. On average the trial uses "
-            f"{self.expected_subjects:,.1f} of {last['subjects']:,.0f} subjects and "
-            f"{self.expected_observations:,.1f} of {last['observations']:,.0f} observations."
+            f"With {size}, the power is {self.power:.1%}{goal}. On average the trial uses "
+            f"{self.expected_entered:,.0f} of {last['entered']:,.0f} subjects and "
+            f"{self.expected_observations:,.0f} of {last['observations']:,.0f} observations"
+            f"{ending}."
         )
 
+    def sizes(self) -> Table:
+        """When each look falls, and how much it has.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table's columns about time, counts and information, with the counts rounded.
+
+        Examples
+        --------
+        >>> found = design(Plan(control="a"), Scenario(means={"a": 0, "b": 0.5}), [0.5, 1])
+        >>> found.sizes()["subjects"].tolist()
+        [50, 100]
+        """
+        counts: tuple[str, ...] = ("entered", "completers", "observations")
+        if not self.scenario.repeated:
+            counts = ("subjects",)
+        shares = ("fraction", "information_fraction", "gain_over_completers")
+        return shown(self.results, ("at", *counts, *shares))
+
     def _blocks(self) -> list[Block]:
-        table = self.results.dropna(axis=1, how="all").drop(columns=["information", "df"])
+        several = len(self.power_each) > 1
         each = pd.concat([self.power_each, pd.Series({"all of them": self.power_all})])
-        powers = each.rename_axis("contrast").reset_index(name="power")
         fixed = (
             f"One look at the end, with known variances, has power {self.fixed_power:.1%} "
             f"({self.chi_square_power:.1%} by the chi-square test)."
         )
         if self.inflation is not None:
             fixed += f" The interim looks multiply the size by {self.inflation:.4f}."
-        total = f"{self.total:.6g}" if isinstance(self.total, float) else self.total
         return [
             describe_plan(self.plan, self._expected.family),
-            str(self.scenario).replace("\n", " "),
-            table.rename(columns={"information_fraction": "information"}),
-            powers if len(self.power_each) > 1 else "",
+            f"Scenario: {describe_scenario(self.scenario)}.",
+            self.sizes().rename(columns={"information_fraction": "information"}),
+            shown(self.results, BOUNDS),
+            describe_scales(self.plan, self.results, several),
+            shown(self.results, ("alpha_spent", "reject", "stop")),
+            each.rename_axis("contrast").reset_index(name="power") if several else "",
             fixed,
-            f"The plan's total is {total}.",
-            *self.notes,
+            describe_total(self.plan, self.total),
+            *note_blocks(self.notes),
             self.verdict,
         ]
 
 
-def design(plan: Plan, scenario: Scenario, looks: Sequence[float]) -> Design:
+def design(plan: Plan, scenario: Scenario, looks: Looks) -> Design:
     """Information, boundaries, power and expected size of a plan under a scenario.
 
-    The variances are the scenario's. Kenward-Roger and multivariate t inference are allowed for
-    through the noncentral t (or F) distribution at each look; confirm small designs with
-    `simulate`. ``looks`` and a missing ``total`` are as there.
+    Estimated variances are allowed for through the noncentral t (or F) distribution at each look;
+    confirm small designs with `simulate`. If the model is not the truth, the power is that of the
+    model's own test, and a note says so.
+
+    Parameters
+    ----------
+    plan
+        One without a ``total`` takes it from the scenario at the last look. One without a model
+        is given the usual one for the scenario, with known variances.
+    scenario
+        The truth.
+    looks
+        The last is final.
+
+        - A list of calendar times. Without repeated measures, ``entry`` or ``accrual``, they are
+          shares of the subjects, or subjects per arm.
+        - ``{"information": [0.5, 1]}``: fractions of the information at the end of follow-up.
+        - ``{"completers": [60, 120]}``: subjects, over all arms, with a row at the last compared
+          visit.
+
+    Returns
+    -------
+    Design
+        With a row for each look, the power, and the expected size and duration.
+
+    Raises
+    ------
+    SeqmixedError
+        If the model's standard errors would be more than 10% too small under the scenario, or the
+        plan allocates adaptively. `simulate` takes both.
 
     Examples
     --------
@@ -129,59 +274,45 @@ def design(plan: Plan, scenario: Scenario, looks: Sequence[float]) -> Design:
     >>> round(design(plan, Scenario(means={"a": 0, "b": 1}, subjects=22), looks=[1]).power, 4)
     0.8997
     """
-    planned_trial = PlannedTrial(plan, scenario, looks)
-    expected = ExpectedLooks.of(planned_trial)
-    chances, family, made = (
-        expected.chances(expected.shifts()),
-        planned_trial.family,
-        len(expected.upper),
-    )
-    rows, subjects = np.array([planned_trial.counts(look) for look in range(made)]).swapaxes(0, 1)
-    information, rank = (1 / expected.variances).mean(axis=1), len(family.weights)
-    columns = {
-        "look": np.arange(1, made + 1),
-        "at": planned_trial.looks[:made],
-        "subjects": subjects.sum(axis=1),
-        "observations": rows.sum(axis=1),
-        "fraction": expected.fractions,
-        "information": information,
-        "information_fraction": information / information[-1],
-        "df": expected.df,
-        "boundary": rank * f_of_z(expected.upper, rank, np.inf)
-        if family.omnibus
-        else expected.upper,
-        "futility_bound": np.where(np.isfinite(expected.lower), expected.lower, np.nan),
-        "alpha_spent": expected.levels,
-        "reject": chances.first,
-        "stop": chances.stop,
-    }
-    single = one_look(planned_trial, made - 1)
+    return design_of(PlannedTrial(plan, scenario, looks))
+
+
+def design_of(trial: PlannedTrial) -> Design:
+    """`design`, for arguments that are put together already."""
+    expected = ExpectedLooks.of(trial)
+    chances, looks = expected.chances(expected.shifts()), range(len(expected.upper))
+    table, single = design_table(trial, expected, chances), one_look(trial, looks[-1])
+    # Each count is arms by looks, like the chances that an arm's data end at a look.
+    rows, subjects = np.array([trial.counts(look) for look in looks]).transpose(1, 2, 0)
+    entered = np.array([trial.subjects.entered(trial.dates[look]) for look in looks]).T
     return Design(
-        plan=planned_trial.plan,
-        scenario=scenario,
-        looks=tuple(planned_trial.looks.tolist()),
-        subjects=scenario.subjects,
-        total=planned_trial.plan.total or float(information[-1]),
+        plan=trial.stated_plan,
+        scenario=trial.scenario,
+        looks=tuple(trial.looks.tolist()),
+        subjects=trial.scenario.sizes,
+        total=trial.plan.total or float(table["information"].iloc[-1]),
+        effects=pd.Series(trial.effects, trial.subjects.arms, name="effect"),
         power=float(chances.first.sum()),
-        power_each=pd.Series(chances.each, family.names, name="power"),
+        power_each=pd.Series(chances.each, trial.family.names, name="power"),
         power_all=float(chances.every),
-        expected_subjects=float((chances.ending * subjects.T).sum()),
-        expected_observations=float((chances.ending * rows.T).sum()),
+        expected_entered=float((chances.ending * entered).sum()),
+        expected_subjects=float((chances.ending * subjects).sum()),
+        expected_observations=float((chances.ending * rows).sum()),
+        expected_duration=float(chances.stop @ table["at"]) if trial.has_calendar else None,
         fixed_power=single.any_rejection(single.shifts()),
         chi_square_power=expected.chi_square_power(),
-        results=Table(columns),
-        notes=planned_trial.notes(),
+        results=table,
+        notes=(*planning_notes(trial), *integration_notes(trial, expected.actual)),
         _expected=expected,
     )
 
 
-def one_look(planned_trial: PlannedTrial, look: int = -1, *, closed: bool = False) -> ExpectedLooks:
+def one_look(trial: PlannedTrial, look: int = -1, *, closed: bool = False) -> ExpectedLooks:
     """The fixed-sample test at a look, with known variances. ``closed`` keeps a step-down."""
-    plan = planned_trial.plan
+    plan = trial.plan
     kept = ("model", "control", "contrasts", "alpha", "sides", "better", "margin", "arms")
-    simple = Plan(**{name: getattr(plan, name) for name in kept}, inference="normal")
-    if closed and plan.procedure in ("stop", "bonferroni"):
-        simple = replace(simple, procedure=plan.procedure)
-    return ExpectedLooks.of(
-        PlannedTrial(simple, planned_trial.scenario, planned_trial.looks[[look]].tolist())
-    )
+    with tolerating(bool(plan.faults)):
+        simple = Plan(**{name: getattr(plan, name) for name in kept}, inference="normal")
+        if closed and plan.procedure in ("stop", "bonferroni"):
+            simple = replace(simple, procedure=plan.procedure)
+    return ExpectedLooks.of(PlannedTrial(simple, trial.scenario, trial.looks[[look]].tolist()))

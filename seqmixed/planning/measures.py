@@ -6,58 +6,72 @@ import numpy as np
 
 from seqmixed.methods.common.imbalance import relative_difference, spread
 from seqmixed.monitor.rules import NEVER
-from seqmixed.planning.batch import Batch
+from seqmixed.planning.batch import Batch, Simulator
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.result import Array
 
 INFERIOR = "subjects on the inferior arm"
+FALLBACK = "any fallback"
+_ENTERED, _DURATION = "subjects entered", "duration"
 _SQUARE, _GAP = "square", "gap"  # only there to derive other measures
 
 
 def true_nulls(planned_trial: PlannedTrial) -> Array:
     """Which of the tested hypotheses hold in the scenario."""
-    plan, effects = planned_trial.plan, planned_trial.subjects.effects
+    plan, effects = planned_trial.plan, planned_trial.effects
     truth = planned_trial.family.weights @ effects
     tiny = 1e-12 * (np.abs(effects).max() + plan.margin)
     null = np.abs(truth) <= tiny if plan.sides == 2 else plan.sign * truth + plan.margin <= tiny
     return null.all(keepdims=True) if planned_trial.family.omnibus else null
 
 
-def _by_trial(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Array]:
+def _each(prefix: str, names: tuple[str, ...], columns: Array) -> dict[str, Array]:
+    return {f"{prefix} {name}": columns[:, contrast] for contrast, name in enumerate(names)}
+
+
+def _decisions(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Array]:
     plan, family, outcomes = planned_trial.plan, planned_trial.family, batch.outcomes
     rejected, null = outcomes.rejected_at < NEVER, true_nulls(planned_trial)
-    truth = family.weights @ planned_trial.subjects.effects
-    values = {
-        "power": rejected.any(axis=1),
-        "family-wise error": (rejected & null).any(axis=1),
-    }
-
-    def each(prefix: str, columns: Array) -> None:
-        values.update({f"{prefix} {name}": columns[:, h] for h, name in enumerate(family.names)})
-
+    values = {"power": rejected.any(axis=1), "family-wise error": (rejected & null).any(axis=1)}
     if len(family.names) > 1:
         values["reject all"] = rejected.all(axis=1)
-        each("reject", rejected)
+        values |= _each("reject", family.names, rejected)
     if plan.sides == 2 and not family.omnibus:
+        truth = family.weights @ planned_trial.effects
         values["wrong sign"] = (~null & (outcomes.side * truth < 0)).any(axis=1)
     if plan.futility or (plan.recalibrated and plan.run == 1):
-        each("futile", outcomes.futile_at < NEVER)
-    values |= {f"stop at look {k + 1}": outcomes.stop == k for k in range(len(planned_trial.dates))}
-    values["subjects"], values["observations"] = batch.subjects.sum(axis=1), batch.rows.sum(axis=1)
+        values |= _each("futile", family.names, outcomes.futile_at < NEVER)
+    for look in range(len(planned_trial.dates)):
+        values[f"stop at look {look + 1}"] = outcomes.stop == look
+    return values
+
+
+def _sizes_and_fits(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Array]:
+    plan, family = planned_trial.plan, planned_trial.family
+    values = {"subjects": batch.subjects.sum(axis=1), "observations": batch.rows.sum(axis=1)}
     values["share of observations"] = values["observations"] / planned_trial.counts(-1)[0].sum()
     if not family.omnibus:
-        each("bias", outcomes.estimate - truth)
+        errors = batch.outcomes.estimate - family.weights @ planned_trial.effects
+        values |= _each("bias", family.names, errors)
     if plan.has_intervals:
         values["coverage"] = batch.covered
     if planned_trial.model.mixed:
         values["any singular fit"] = batch.singular > 0
     if len(planned_trial.model.structures) > 1:
-        values["any fallback"] = batch.fell_back > 0
-    benefit = plan.sign * planned_trial.subjects.effects
+        values[FALLBACK] = batch.fell_back > 0
+    benefit = plan.sign * planned_trial.effects
     if plan.allocation and np.ptp(benefit):
         worst, best = batch.subjects[:, benefit.argmin()], batch.subjects[:, benefit.argmax()]
         values |= {INFERIOR: worst, _SQUARE: worst**2, _GAP: best - worst}
     return values
+
+
+def _calendar(simulator: Simulator, batch: Batch) -> dict[str, Array]:
+    planned_trial = simulator.planned_trial
+    if not planned_trial.has_calendar:
+        return {}
+    last_look = np.minimum(batch.outcomes.stop, len(planned_trial.looks) - 1)
+    return {_ENTERED: simulator.entered(batch), _DURATION: planned_trial.looks[last_look]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +84,10 @@ class Sums:
     products: Array
 
     @classmethod
-    def of(cls, planned_trial: PlannedTrial, batch: Batch) -> "Sums":
+    def of(cls, simulator: Simulator, batch: Batch) -> "Sums":
         """Over the trials of a batch whose fits all succeeded."""
-        values = _by_trial(planned_trial, batch)
+        values = _decisions(simulator.planned_trial, batch)
+        values |= _sizes_and_fits(simulator.planned_trial, batch) | _calendar(simulator, batch)
         matrix = np.column_stack(list(values.values())).astype(float)[batch.outcomes.stop < NEVER]
         return cls(
             tuple(values), len(matrix), matrix.sum(axis=0), np.einsum("ti,tj->ij", matrix, matrix)
@@ -104,4 +119,7 @@ class Sums:
         if INFERIOR in found:
             found[f"sd of {INFERIOR}"] = spread(*pair(INFERIOR, _SQUARE))
             found["criterion RD"] = relative_difference(*pair(_GAP, "subjects"))
+        for name in (_ENTERED, _DURATION):  # they come last, so that the others keep their rows
+            if name in found:
+                found[name] = found.pop(name)
         return found

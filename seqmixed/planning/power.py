@@ -1,6 +1,6 @@
 """Power and stopping probabilities by integration, at the scenario's variances."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from seqmixed.boundary.integral import JointNormal
 from seqmixed.boundary.recursion import RadialDensity, exit_probabilities
 from seqmixed.boundary.tails import f_of_z, t_of_z, z_of_tail
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.estimates import Estimates, nested_covariance
+from seqmixed.model.estimates import Estimates, nested_covariance, variances
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence, statistics
 from seqmixed.monitor.normal_paths import draw_paths, follow
@@ -19,9 +19,11 @@ from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.rules import NEVER, Decisions, Monitor
 from seqmixed.monitor.sequences import TestSequence, correlation, null_effects
 from seqmixed.planning.planned_trial import PlannedTrial
+from seqmixed.planning.wrong_model import Actual, expected_fits
 from seqmixed.result import Array
 
 _PATHS = 2**15
+_ADJUSTED = ("kenward-roger", "multivariate-t")
 
 
 class Chances(NamedTuple):
@@ -37,51 +39,70 @@ class Chances(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ExpectedLooks:
-    """A design's looks while nothing is rejected. Boundaries are normal deviates, by look."""
+    """A design's looks while nothing is rejected.
+
+    Attributes
+    ----------
+    effects, joint
+        The true effects by arm, and the model's covariance as 1 by (looks, arms) twice.
+    actual
+        How the estimates are really distributed, if the model is not the truth.
+    se, contrast_df
+        Looks by contrasts, under the plan's inference.
+    excess
+        By look, the share by which estimating the covariance raises the contrasts' variance.
+    df, fractions, levels, upper, lower
+        By look: the least degrees of freedom, the plan's fraction, the alpha spent, and the
+        boundary and futility bound as normal deviates.
+    """
 
     plan: Plan
     family: Family
     effects: Array
     joint: Array
-    df: Array
+    actual: Actual | None
+    se: Array
+    contrast_df: Array
+    excess: Array
     fractions: Array
     levels: Array
     upper: Array
     lower: Array
 
     @classmethod
-    def of(cls, planned_trial: PlannedTrial) -> "ExpectedLooks":
+    def of(cls, trial: PlannedTrial) -> "ExpectedLooks":
         """Take the rules through the expected data of each look, up to the final one."""
-        family, planned = planned_trial.family, planned_trial.at_truth().cov
-        if planned_trial.plan.allocation and planned_trial.plan.allocation.rule != "pairwise":
+        if trial.plan.allocation and trial.plan.allocation.rule != "pairwise":
             raise SeqmixedError("Adaptive allocation has no integral. Use simulate for this plan.")
-        plan = planned_trial.plan.replace(inference="normal")
-        monitor, null = Monitor(plan, family, 1, exact=True), null_effects(plan, family)[None]
-        start, covariances, rows = monitor.decisions, [], []
-        for look, at in enumerate(planned_trial.looks):
-            estimates = planned_trial.at_truth(look)
-            covariances.append(estimates.cov[0])
-            joint = nested_covariance(np.array([covariances]))
-            df = statistics(planned_trial.plan, family, estimates).df.min()
-            size, subjects = (part[None] for part in planned_trial.counts(look))
-            effects = np.tile(null, (1, look + 1, 1))
-            evidence = Evidence(
-                Estimates.exact(null, estimates.cov),
-                effects,
-                joint,
-                size,
-                subjects,
-                planned,
-                float(at),
-            )
-            monitor.decisions = Decisions(*(part.copy() for part in start))
-            step = monitor.step(evidence, look == len(planned_trial.looks) - 1)
-            inputs = monitor.thresholds.history[-1]
-            upper = max((tried.boundary[0] for tried in step.comparisons), default=np.inf)
-            rows.append((df, inputs.fraction[0], inputs.level[0], upper, step.futility_bound.max()))
-            if step.final[0]:
-                break
-        return cls(plan, family, planned_trial.subjects.effects, joint, *np.array(rows).T)
+        fits, at_end, actual = expected_fits(trial)
+        plan = trial.plan.replace(inference="normal")
+        fractions, levels, upper, lower = _boundaries(trial, plan, fits, at_end.cov)
+        fits = fits[: len(upper)]
+        found = [statistics(trial.plan, trial.family, fit) for fit in fits]
+        return cls(
+            plan=plan,
+            family=trial.family,
+            effects=trial.effects,
+            joint=nested_covariance(np.array([[fit.cov[0] for fit in fits]])),
+            actual=actual.until(len(fits)) if actual else None,
+            se=np.array([own.se[0] for own in found]),
+            contrast_df=np.array([own.df[0] for own in found]),
+            excess=np.array([_excess(trial, fit) for fit in fits]),
+            fractions=fractions,
+            levels=levels,
+            upper=upper,
+            lower=lower,
+        )
+
+    def with_known_variances(self) -> "ExpectedLooks":
+        """The same looks, if no variance had to be estimated."""
+        endless = np.full(self.contrast_df.shape, np.inf)
+        return replace(self, contrast_df=endless, excess=np.zeros(len(self.excess)))
+
+    @property
+    def df(self) -> Array:
+        """See the class."""
+        return np.asarray(self.contrast_df.min(axis=1))
 
     @property
     def variances(self) -> Array:
@@ -90,43 +111,43 @@ class ExpectedLooks:
 
     @property
     def simple(self) -> bool:
-        """Whether a trial stops at its first crossing of `upper` or `lower`."""
-        return self.plan.statistic == "cumulative" and self.plan.run == 1
+        """Whether a trial stops at its first crossing, and its increments are independent."""
+        return self.plan.statistic == "cumulative" and self.plan.run == 1 and self.actual is None
 
     def shifts(self, size: float = 1.0, effect: float = 1.0) -> Array:
-        """Looks by arms: the effects' distance from the null that, at these looks' covariance,
-        gives the statistics of a design with ``size`` times the subjects and ``effect`` times the
-        effects.
+        """Looks by arms: the effects' distance from the null, for this design's covariance.
 
-        Estimating the variances costs power. The distance is shrunk until a normal test has the
-        power of each look's noncentral t or F test.
+        It gives the statistics of a design with ``size`` times the subjects and ``effect`` times
+        the effects. Estimating the variances costs power, so the distance is shrunk until a normal
+        test has the power of each look's noncentral t or F test.
         """
-        null = null_effects(self.plan, self.family)
-        shift = (effect * self.effects - null) * np.sqrt(size)
         arms = len(self.family.arms)
+        effects = self.actual.effects if self.actual else self.effects
+        shifts = effect * effects - null_effects(self.plan, self.family)
+        shifts = shifts * np.sqrt(size / (1 + self.excess / size))[:, None]
         df = np.maximum((self.df + arms) * size - arms, 1)
         if self.family.omnibus:
-            factor = _f_shrinkage(self._noncentrality(shift), self.upper[-1], arms - 1, df[-1])
-            return np.tile(shift * factor, (len(df), 1))
-        means = (np.abs(self.family.weights @ shift) / np.sqrt(self.variances)).max(axis=1)
-        return np.outer(list(map(_t_shrinkage, means, self.upper, df)), shift)
+            noncentrality = self._noncentrality(shifts[-1])
+            return shifts * _f_shrinkage(noncentrality, self.upper[-1], arms - 1, df[-1])
+        means = np.abs(self._means(shifts)).max(axis=1)
+        return shifts * np.array(list(map(_t_shrinkage, means, self.upper, df)))[:, None]
 
     def _noncentrality(self, shift: Array) -> float:
         weights = self.family.weights
         values = weights @ shift
-        return float(
-            values @ np.linalg.pinv(weights @ self.joint[0, -1, :, -1] @ weights.T, 1e-10) @ values
-        )
+        cov = weights @ self.joint[0, -1, :, -1] @ weights.T
+        return float(values @ np.linalg.pinv(cov, 1e-10) @ values)
 
     def chi_square_power(self) -> float:
         """Of the fixed-sample chi-square test of all contrasts, with known variances."""
         rank = np.linalg.matrix_rank(self.family.weights)
-        noncentrality = self._noncentrality(self.effects - null_effects(self.plan, self.family))
-        return float(
-            stats.ncx2.sf(stats.chi2.isf(self.plan.alpha, rank), rank, max(noncentrality, 1e-12))
-        )
+        effects = self.actual.effects[-1] if self.actual else self.effects
+        noncentrality = self._noncentrality(effects - null_effects(self.plan, self.family))
+        critical = stats.chi2.isf(self.plan.alpha, rank)
+        return float(stats.ncx2.sf(critical, rank, max(noncentrality, 1e-12)))
 
     def _means(self, shifts: Array) -> Array:
+        """Looks by contrasts: the mean statistics, positive for benefit."""
         sign = self.plan.sign if self.plan.sides == 1 or self.plan.better else 1
         return sign * shifts @ self.family.weights.T / np.sqrt(self.variances)
 
@@ -137,9 +158,9 @@ class ExpectedLooks:
         floor = np.maximum(self.lower, opposite)
         below, above = exit_probabilities(information, floor, self.upper, means)
         if np.array_equal(floor, opposite):
-            return above, below, 0 * below
+            return above, below, np.zeros(len(below))
         downward = np.zeros(len(means))
-        for k in range(len(means) * (self.plan.sides == 2)):
+        for k in range(len(means) if self.plan.sides == 2 else 0):
             lower = np.append(floor[:k], opposite[k])
             downward[k] = exit_probabilities(
                 information[: k + 1], lower, self.upper[: k + 1], means[: k + 1]
@@ -149,7 +170,7 @@ class ExpectedLooks:
     def first_rejection(self, shifts: Array) -> Array | None:
         """By look, where an exact integral gives it."""
         family, looks = self.family, len(self.upper)
-        if family.omnibus:
+        if family.omnibus and self.actual is None:
             return self._radial_exits(shifts[-1])
         if self.simple and len(family.names) == 1:
             return np.add(*self._exits(shifts)[:2])
@@ -206,7 +227,8 @@ class ExpectedLooks:
             return Chances(
                 first, stop, first.sum(keepdims=True), first.sum(), np.tile(stop, (arms, 1))
             )
-        paths = draw_paths(null_effects(self.plan, self.family) + shifts, self.joint, _PATHS)
+        joint = self.actual.joint if self.actual else self.joint
+        paths = draw_paths(null_effects(self.plan, self.family) + shifts, joint, _PATHS)
         outcomes = follow(self.plan, self.family, paths, self.joint, self.fractions.tolist())
         rejected = outcomes.rejected_at < NEVER
 
@@ -217,6 +239,43 @@ class ExpectedLooks:
         ending = by_look(np.minimum(outcomes.arm_closed_after, outcomes.stop[:, None]))
         each, every = np.minimum(rejected.mean(axis=0), first.sum()), rejected.all(axis=1).mean()
         return Chances(first, by_look(outcomes.stop), each, min(every, first.sum()), ending)
+
+
+def _boundaries(trial: PlannedTrial, plan: Plan, fits: list[Estimates], at_end: Array) -> Array:
+    """The fraction, level, boundary and futility bound, each by look, up to the final look."""
+    monitor = Monitor(plan, trial.family, 1, exact=True)
+    null, undecided = null_effects(plan, trial.family)[None], monitor.decisions
+    covariances, found = np.array([[fit.cov[0] for fit in fits]]), []
+    for look, at in enumerate(trial.looks):
+        rows, subjects = trial.counts(look)
+        evidence = Evidence(
+            Estimates.exact(null, covariances[:, look]),
+            np.tile(null, (1, look + 1, 1)),
+            nested_covariance(covariances[:, : look + 1]),
+            rows[None],
+            subjects[None],
+            at_end,
+            float(at),
+        )
+        monitor.decisions = Decisions(*(part.copy() for part in undecided))
+        step = monitor.step(evidence, look == len(fits) - 1)
+        inputs = monitor.thresholds.history[-1]
+        upper = max((tried.boundary[0] for tried in step.comparisons), default=np.inf)
+        found.append((inputs.fraction[0], inputs.level[0], upper, step.futility_bound.max()))
+        if step.final[0]:
+            break
+    return np.array(found).T
+
+
+def _excess(trial: PlannedTrial, fit: Estimates) -> float:
+    """Half of Kenward and Roger's adjustment is real variance; the other half mends a bias.
+
+    It matters where a covariance has many parameters.
+    """
+    if not trial.model.structures or trial.plan.inference not in _ADJUSTED:
+        return 0.0
+    adjusted, plain = (variances(trial.family.weights, cov[0]) for cov in (fit.adjusted, fit.cov))
+    return float((adjusted / plain - 1).mean() / 2)
 
 
 def _t_shrinkage(mean: float, boundary: float, df: float) -> float:

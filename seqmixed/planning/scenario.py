@@ -1,302 +1,210 @@
 """What a planned trial is assumed to be like."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from seqmixed import limits
-from seqmixed.errors import (
-    SeqmixedError,
-    check_choice,
-    check_count,
-    check_number,
-    check_seed,
-    listing,
-)
-from seqmixed.model.columns import fold, match
-from seqmixed.model.estimand import Estimand
+from seqmixed.errors import SeqmixedError, check_choice, check_seed
 from seqmixed.model.fit import Fit
-from seqmixed.model.formula import column_of, quote
-from seqmixed.model.frame import Roles
 from seqmixed.model.model import Model
-from seqmixed.model.planned import ByArm, PlannedDesign, by_arm, check_by_arm
-from seqmixed.model.specification import Specification
-from seqmixed.model.truth import Truth, check_cov_re
-from seqmixed.monitor.allocation import apportion
+from seqmixed.planning.assumptions import Assumptions
+from seqmixed.planning.pilot import pilot_arguments
 from seqmixed.planning.subjects import PlannedSubjects
-from seqmixed.result import Array, Summary
-
-_HUGE = 1e100
+from seqmixed.planning.wording import describe_scenario
+from seqmixed.result import Summary
 
 
 @dataclass(frozen=True, repr=False)
-class Scenario:
-    """The truth to plan for: straight lines by arm, or means without repeated measures.
+class Scenario(Assumptions):
+    """The truth to plan for: the arms' means, the covariance of the visits, entry and losses.
+
+    Outcomes are normal, on the scale of the formula's left side. The truth need not be the model
+    that analyses it. ``subjects``, ``intercepts``, ``dropout`` and each argument about variances
+    may also be given as ``{arm: value}``.
 
     Parameters
     ----------
     slopes
         Each arm's true change per unit of time.
     subjects
-        Per arm: one number, or one for each arm.
+        Per arm. With a ``ratio``, those of the smallest arm.
     visits
-        Times since entry.
+        Times since entry. A model whose visits are labels takes them in the order of its labels.
     cov_re
-        The covariance of a subject's level and slope, or the variance of the level alone.
+        The covariance of a subject's level and slope, or the variance of the level alone. It adds
+        to the covariance of the errors.
     scale
-        The residual variance; it may differ by arm.
+        The variance of the errors.
     means
-        In place of ``slopes`` and ``visits``, each arm's mean.
+        In place of ``slopes``: each arm's list of means by visit or, without ``visits``, its mean.
     intercepts
-        Each arm's level at time zero.
+        With ``slopes``, each arm's level at time zero.
+    covariance
+        The errors' covariance, as a matrix of visits by visits.
+    sd
+        In place of ``scale``, the errors' standard deviation: a number, or a list by visit.
+    correlation
+        Of the errors: a matrix, or the value that ``structure`` needs.
+    structure
+        What ``correlation`` is.
+
+        - ``"compound-symmetry"`` (the default for a number): that of any two visits.
+        - ``"ar1"``: that of neighbouring visits, raised to the number of visits apart.
+        - ``"exponential"``: that at one unit of time apart, raised to the time apart.
+        - ``"toeplitz"``: a list by the number of visits apart.
+    baseline
+        Says that the first visit is the baseline, and names the column that holds its outcome. A
+        model with that covariate adjusts for it, and analyses the later visits. With ``means``
+        from time 0, the default is a covariate with a name such as ``base`` or ``baseline``.
+    change
+        Whether the model's outcome is the change from the first visit. The scenario still gives
+        the values themselves. If the first visit is a baseline, the default is true for an
+        outcome with a name such as ``chg`` or ``change``.
+    covariates
+        ``{name: coefficient}`` for other baseline covariates. Each is standard normal, or 0 or 1
+        if the model wraps it in ``C()``. A model's covariate that is not listed has no effect.
+    ratio
+        The allocation ratio, as ``{arm: share}`` or a list in the order of the arms.
     entry
         When subjects enter: all at time 0 by default, evenly up to a given time, or in waves as
         ``{time: share}``.
+    accrual
+        In place of ``entry``, the subjects who enter per unit of time, over all arms: one rate, or
+        ``{time: rate from then on}``. The last rate lasts until all have entered.
     dropout
-        The share who have left by the last visit, at a constant hazard; it may differ by arm.
+        The share who have left by the last visit, at a constant hazard from the first; or a list
+        of the shares who have left before each visit.
+    dropout_odds
+        The factor on the odds of leaving, for each standard deviation by which the last outcome
+        seen lies above its expected value. The shares who leave remain those of ``dropout``.
     missed
         The probability of missing each visit after the first.
-    covariates
-        ``{name: coefficient}`` for baseline covariates. Each is standard normal, or 0 or 1 if
-        the model wraps it in ``C()``. A model's covariate that is not listed has no effect.
 
     Examples
     --------
     >>> scenario = Scenario({"control": 1, "drug": 1.4}, subjects=5, visits=range(4), cov_re=1)
     >>> scenario.generate(seed=1).shape
     (40, 6)
+    >>> means = {"placebo": [20, 19, 18], "drug": [20, 18, 16]}
+    >>> Scenario(means=means, visits=[0, 4, 8], sd=5, correlation=0.6, ratio=[1, 2]).sizes
+    {'placebo': 50, 'drug': 100}
     """
-
-    slopes: Mapping[Any, float] | None = None
-    subjects: ByArm = 50
-    visits: Sequence[float] | None = None
-    cov_re: Any = None
-    scale: ByArm = 1.0
-    _: KW_ONLY
-    means: Mapping[Any, float] | None = None
-    intercepts: ByArm = 0.0
-    entry: float | Mapping[Any, float] | None = None
-    dropout: ByArm = 0.0
-    missed: float = 0.0
-    covariates: Mapping[str, float] | None = None
-
-    def __post_init__(self) -> None:
-        if (self.slopes is None) == (self.means is None):
-            raise SeqmixedError("A scenario needs slopes, or means, by arm; not both.")
-        name = "slopes" if self.repeated else "means"
-        effects = check_by_arm(name, getattr(self, name), -_HUGE, _HUGE)
-        distinct = len(set(map(fold, effects))) if isinstance(effects, dict) else 0
-        if not 2 <= distinct <= limits.ARMS or distinct < len(getattr(self, name)):
-            raise SeqmixedError(f"{name} must give a value for each of 2 to {limits.ARMS} arms.")
-        timed = (self.visits, self.cov_re)
-        if not self.repeated and (
-            any(x is not None for x in timed) or self.dropout or self.missed or self.intercepts
-        ):
-            raise SeqmixedError(
-                "visits, cov_re, intercepts, dropout and missed belong to a scenario with slopes."
-            )
-        design = self.design
-        if self.repeated and (len(design.visits) < 2 or self.cov_re is None):
-            raise SeqmixedError(
-                "A scenario with slopes needs at least two visits, and cov_re: the covariance of "
-                "a subject's level and slope, or 0 if subjects do not differ."
-            )
-        checked = {
-            name: effects,
-            "subjects": _whole(design.subjects),
-            "visits": design.visits if self.repeated else None,
-            "cov_re": check_cov_re(self.cov_re) if self.repeated else None,
-            "scale": check_by_arm("scale", self.scale, 0, _HUGE),
-            "intercepts": check_by_arm("intercepts", self.intercepts, -_HUGE, _HUGE),
-            "entry": _entry(self.entry),
-            "dropout": design.dropout,
-            "missed": design.missed,
-            "covariates": self.covariates
-            and check_by_arm("covariates", self.covariates, -_HUGE, _HUGE),
-        }
-        for key, value in checked.items():
-            object.__setattr__(self, key, value)
-        if isinstance(self.covariates, float):
-            raise SeqmixedError("covariates must be {name: coefficient}.")
-        for key in ("subjects", "scale", "intercepts", "dropout"):
-            by_arm(key, getattr(self, key), self.arms)
 
     @classmethod
     def from_fit(cls, fit: Fit, **changes: Any) -> "Scenario":
-        """A scenario with a pilot fit's effects, variances, sizes and visits.
+        """A scenario with a pilot fit's means, variances, sizes and visits.
 
-        Any argument of `Scenario` replaces the pilot's value.
+        The variances are what the pilot's covariates leave, so plan with a model that has those
+        covariates too. The pilot's entry and dropout are not taken over.
+
+        Parameters
+        ----------
+        fit
+            From `Model.fit`.
+        **changes
+            Any arguments of `Scenario`, which replace the pilot's values.
+
+        Returns
+        -------
+        Scenario
+            With ``slopes`` if the pilot's model has straight lines, and otherwise ``means``.
+
+        Examples
+        --------
+        >>> from seqmixed import datasets
+        >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
+        >>> round(Scenario.from_fit(fit, subjects=40).slopes["control"], 2)
+        6.28
         """
-        model, arms = fit.model, list(map(str, fit.effects.index))
-        scale = fit.scale if isinstance(fit.scale, float) else fit.scale.to_dict()
-        subjects = dict(zip(arms, fit.counts()["subjects"], strict=True))
-        found: dict[str, Any] = {"subjects": subjects, "scale": scale}
-        allowed = ["Intercept", quote(model.time)] if model.time else []
-        if not set(fit.cov_re.index) <= set(allowed) or not _straight(model):
-            raise SeqmixedError(
-                "A scenario has straight lines with a random level and slope at most. Fit the "
-                "pilot with such a model, or write the Scenario yourself."
-            )
-        if model.time is None:
-            return cls(**(found | {"means": fit.effects.to_dict()} | changes))
-        arm, time = fit.data[model.arm].cat.codes.to_numpy(), fit.data[model.time].to_numpy()
-        start = fit.residuals()["mean"].to_numpy() - fit.effects.to_numpy()[arm] * time
-        visits = np.unique(time)
-        if "visits" not in changes and 2 * len(visits) > len(time):
-            raise SeqmixedError("The pilot's times are irregular, so give the planned visits.")
-        found |= {
-            "slopes": fit.effects.to_dict(),
-            "intercepts": dict(zip(arms, np.bincount(arm, start) / np.bincount(arm), strict=True)),
-            "visits": visits,
-            "cov_re": fit.cov_re.reindex(index=allowed, columns=allowed, fill_value=0.0).to_numpy(),
-        }
-        if "slopes" in changes and set(map(fold, changes["slopes"])) != set(map(fold, arms)):
-            found |= {
-                "intercepts": float(start.mean()),
-                "subjects": round(np.mean([*subjects.values()])),
-            }
-        return cls(**(found | changes))
+        if not isinstance(fit, Fit):
+            raise SeqmixedError("from_fit takes what Model.fit returns.")
+        return cls(**pilot_arguments(fit, changes))
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Scenario":
-        """A scenario from a file's settings. Unknown keys are refused."""
+        """A scenario from a file's settings. Unknown keys are refused.
+
+        Parameters
+        ----------
+        settings
+            The arguments by name.
+
+        Returns
+        -------
+        Scenario
+
+        Examples
+        --------
+        >>> Scenario.from_dict({"means": {"a": 0, "b": 1}, "subjects": 30}).arms
+        ('a', 'b')
+        """
         for name in settings:
             check_choice("A key of the scenario", name, [field.name for field in fields(cls)])
         return cls(**settings)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some arguments changed."""
+        """A copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any of the arguments of `Scenario`.
+
+        Returns
+        -------
+        Scenario
+            Checked like a new one.
+
+        Examples
+        --------
+        >>> Scenario(means={"a": 0, "b": 1}).replace(subjects=80).subjects
+        80
+        """
         return replace(self, **changes)
 
-    @property
-    def repeated(self) -> bool:
-        """Whether subjects have repeated measures."""
-        return self.slopes is not None
-
-    @property
-    def effects(self) -> Mapping[str, float]:
-        """The slopes or the means."""
-        return self.slopes or self.means or {}
-
-    @property
-    def arms(self) -> tuple[str, ...]:
-        """The arms, in their order."""
-        return tuple(self.effects)
-
-    @property
-    def design(self) -> PlannedDesign:
-        """Its subjects, visits and losses."""
-        visits = (0.0,) if self.visits is None else self.visits
-        return PlannedDesign(self.subjects, visits, self.dropout, self.missed)
-
-    def entry_times(self, subjects: int) -> Array:
-        """When an arm's subjects enter. Without repeated measures, in turn up to time 1."""
-        if isinstance(self.entry, Mapping):
-            return np.repeat(
-                list(self.entry), apportion(np.array([*self.entry.values()]), subjects)
-            )
-        if self.entry is None and not self.repeated:
-            return np.arange(1, subjects + 1) / subjects
-        return np.linspace(0, self.entry or 0, subjects)
-
-    def _truth(self, arms: Sequence[str]) -> Truth:
-        visits = np.array(self.design.visits)
-        effects = by_arm("The scenario", self.effects, arms)
-        growth = np.outer(effects, visits if self.repeated else np.ones(1))
-        means = by_arm("intercepts", self.intercepts, arms)[:, None] + growth
-        cov_re = np.array(self.cov_re or np.zeros((2, 2)))
-        return Truth(visits, means, cov_re, by_arm("scale", self.scale, arms))
-
-    def _planned_subjects(self, arms: Sequence[str], model: Model | None) -> PlannedSubjects:
-        given, time = self.covariates or {}, "time" if self.repeated else None
-        roles = model.roles() if model else Roles(("y",), "arm", time, "subject", tuple(given))
-        if self.repeated != (roles.time is not None) or (model and model.mixed and not time):
-            raise SeqmixedError(
-                "A model with a time column needs a scenario with slopes, and one without "
-                "time or random effects needs a scenario with means."
-            )
-        if model and model.labelled:
-            raise SeqmixedError("Planning needs a model whose visits are times, and not labels.")
-        known = {match("covariate in the model", n, roles.covariates): b for n, b in given.items()}
-        sizes = by_arm("subjects", self.subjects, arms).astype(int)
-        estimand = model.target if model else Estimand(time)
-        intercepts = by_arm("intercepts", self.intercepts, arms)
-        return PlannedSubjects(
-            arms=tuple(arms),
-            design=self.design,
-            truth=self._truth(arms),
-            effects=estimand.of_lines(intercepts, by_arm("The scenario", self.effects, arms)),
-            arm=np.repeat(np.arange(len(arms)), sizes),
-            entry=np.concatenate([self.entry_times(size) for size in sizes]),
-            roles=roles,
-            coefficients=np.array([known.get(name, 0.0) for name in roles.covariates]),
-            plain_outcome=model is None or column_of(model.left.trees()[0]) is not None,
-        )
-
     def generate(self, seed: int | None = None, model: Model | None = None) -> pd.DataFrame:
-        """One trial's data, with the column names of ``model``.
+        """One trial's data.
 
-        Without a model they are ``subject``, ``arm``, ``time`` and ``y``. The columns ``entry``
-        and ``date`` hold the calendar time of each subject's entry and of each row.
+        Parameters
+        ----------
+        seed
+            One seed gives one frame.
+        model
+            The model whose columns and rows are wanted. Without one, the columns are ``subject``,
+            ``arm``, ``time`` and ``y``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per measurement. The columns ``entry`` and ``date`` hold the calendar time of each
+            subject's entry and of each row.
+
+        Examples
+        --------
+        >>> list(Scenario(means={"a": 0, "b": 1}).generate(seed=1))
+        ['subject', 'arm', 'y', 'entry', 'date']
         """
-        planned = self._planned_subjects(self.arms, model)
-        rng = np.random.default_rng(check_seed(seed))
-        draws = planned.draw(rng, 1)
+        planned = PlannedSubjects.of(self, self.arms, model)
+        draws = planned.draw(np.random.default_rng(check_seed(seed)), 1)
         return planned.frame(draws, planned.arm, planned.attended(draws, planned.arm[None])[0])
 
     def summary(self) -> Summary:
-        """The scenario in words."""
+        """The scenario in words.
 
-        def each(value: Any) -> str:
-            if isinstance(value, Mapping):
-                return listing((f"{arm} {number:g}" for arm, number in value.items()), 20)
-            return f"{value:g}"
+        Returns
+        -------
+        Summary
+            Text that prints in a terminal and in a notebook.
 
-        parts = [
-            f"true {'slopes' if self.repeated else 'means'} {each(self.effects)}",
-            f"subjects per arm {each(self.subjects)}",
-            f"residual variance {each(self.scale)}",
-        ]
-        if self.visits is not None:
-            (level, both), (_, slope) = self.cov_re
-            parts.append(f"visits at {listing((f'{visit:g}' for visit in self.visits), 12)}")
-            parts.append(f"variance of level {level:g} and of slope {slope:g}, covariance {both:g}")
-        if isinstance(self.entry, Mapping):
-            parts.append(f"entry in waves at {listing((f'{time:g}' for time in self.entry), 12)}")
-        elif self.entry:
-            parts.append(f"even entry up to time {self.entry:g}")
-        for name in ("dropout", "missed", "covariates"):
-            if value := getattr(self, name):
-                parts.append(f"{name.replace('missed', 'missed visits')} {each(value)}")
-        return Summary([f"Scenario: {'; '.join(parts)}."])
+        Examples
+        --------
+        >>> Scenario(means={"a": 0, "b": 1}).summary()
+        Scenario: true means a 0, b 1; subjects per arm 50; residual variance 1.
+        """
+        return Summary([f"Scenario: {describe_scenario(self)}."])
 
     def __repr__(self) -> str:
         return str(self.summary())
-
-
-def _straight(model: Specification) -> bool:
-    by_arm = model.mixed and model.variance == "by-arm"
-    return not (model.target.visits or model.structures or by_arm)
-
-
-def _whole(subjects: ByArm) -> Any:
-    if isinstance(subjects, Mapping):
-        return {arm: check_count(f"subjects of arm {arm!r}", n, 2) for arm, n in subjects.items()}
-    return check_count("subjects", subjects, 2)
-
-
-def _entry(entry: Any) -> Any:
-    if not isinstance(entry, Mapping):
-        return None if entry is None else check_number("entry", entry, 0, closed=True)
-    try:
-        times = [float(time) for time in entry]
-    except (TypeError, ValueError):
-        times = []
-    if not times:
-        raise SeqmixedError(f"entry in waves must be {{time: share}}, not {entry!r}.")
-    shares = [check_number("A share of entry", share, 0, _HUGE) for share in entry.values()]
-    times = [check_number("A time of entry", time, 0, closed=True) for time in times]
-    return dict(sorted(zip(times, shares, strict=True)))

@@ -1,7 +1,7 @@
 """Operating characteristics by patient-level simulation."""
 
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -14,13 +14,18 @@ from tqdm import tqdm
 from seqmixed.errors import SeqmixedError, check_count, check_flag, check_seed
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.wording import describe_plan
+from seqmixed.notes import Note, is_warning
 from seqmixed.planning.batch import Batch, Simulator
-from seqmixed.planning.measures import Sums
+from seqmixed.planning.cautions import failure_notes, planning_notes
+from seqmixed.planning.looks import Looks
+from seqmixed.planning.measures import FALLBACK, Sums
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.scenario import Scenario
-from seqmixed.result import Block, Result, Table, count, simulated_table
+from seqmixed.planning.wording import describe_scenario, numbers
+from seqmixed.result import Block, Result, Table, count, note_blocks, simulated_table
 
 _ROWS = 1_500_000  # rows of data in one batch of trials
+_ROWS_BY_VISIT = 500_000  # a mean for each visit takes more columns
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,10 @@ class Job:
 
     @property
     def batch_size(self) -> int:
-        """Trials in a batch."""
-        return int(np.clip(_ROWS // self.simulator.planned_trial.subjects.date.size, 1, 1000))
+        """Trials in a batch. It depends on the scenario alone, so plans share their draws."""
+        subjects = self.simulator.planned_trial.subjects
+        rows = _ROWS_BY_VISIT if self.scenario.by_visit else _ROWS
+        return int(np.clip(rows // (len(subjects.arm) * len(subjects.truth.visits)), 1, 1000))
 
     def batch(self, number: int) -> Batch:
         """The trials of one batch."""
@@ -58,7 +65,7 @@ class Job:
 
     def sums(self, number: int) -> Sums:
         """The sums of one batch."""
-        return Sums.of(self.simulator.planned_trial, self.batch(number))
+        return Sums.of(self.simulator, self.batch(number))
 
 
 @lru_cache(maxsize=1)
@@ -77,9 +84,19 @@ class Simulation(Result):
     trials, failed
         The trials run, and those among them in which a fit failed.
     plan, scenario, looks, seed
-        What was run. The plan has its total filled in.
+        What was run. The plan has its total filled in, and the looks are times.
+    effects
+        By arm, the true value of the model's estimand.
     notes
-        Warnings about the design.
+        What was assumed, and warnings about the design.
+
+    Examples
+    --------
+    >>> from seqmixed import Model
+    >>> plan = Plan(Model("y ~ arm", arm="arm"), control="a")
+    >>> run = simulate(plan, Scenario(means={"a": 0, "b": 1}), [1], trials=100, seed=1)
+    >>> run.failed, run.measures["subjects"]
+    (0, (100.0, 0.0))
     """
 
     measures: dict[str, tuple[float, float]]
@@ -90,7 +107,14 @@ class Simulation(Result):
     looks: tuple[float, ...]
     seed: int
     notes: tuple[str, ...]
+    effects: pd.Series = field(kw_only=True)
     _job: Job = field(kw_only=True)
+
+    @property
+    def fallbacks(self) -> int:
+        """The number of trials, among those that did not fail, that used a fallback covariance."""
+        share, _ = self.measures.get(FALLBACK, (0.0, 0.0))
+        return round(share * (self.trials - self.failed))
 
     @property
     def power(self) -> float:
@@ -106,34 +130,54 @@ class Simulation(Result):
         return simulated_table(self.measures)
 
     def data(self, trial: int) -> pd.DataFrame:
-        """The rows of one of the trials, numbered from 0, to `replay` with ``by="date"``."""
+        """The rows of one of the trials.
+
+        Parameters
+        ----------
+        trial
+            Its number, from 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from `Scenario.generate`, with each closed arm cut off where it closed. `replay`
+            with this simulation's plan and looks, and ``by="date"``, decides as it did.
+
+        Examples
+        --------
+        >>> from seqmixed import Model
+        >>> plan = Plan(Model("y ~ arm", arm="arm"), control="a")
+        >>> simulate(plan, Scenario(means={"a": 0, "b": 1}), [1], trials=10).data(3).shape
+        (100, 5)
+        """
         job = self._job
         number, row = divmod(check_count("trial", trial, 0, self.trials - 1), job.batch_size)
         return job.simulator.frame(job.batch(number), row)
 
     def _blocks(self) -> list[Block]:
-        job, looks = self._job, ", ".join(f"{look:g}" for look in self.looks)
+        job, looks = self._job, numbers(self.looks)
         run = f"{count(self.trials, 'simulated trial')} with seed {self.seed} and looks at {looks}"
         run += ", with known variances" if job.known_variances else ", refitted at every look"
-        run += (
-            f", keeping the best {count(job.keep, 'treatment')} after look 1." if job.keep else "."
-        )
-        failures = f"A fit failed in {count(self.failed, 'trial')}, left out below."
-        plan = describe_plan(self.plan, self.plan.family(self.plan.arms or self.scenario.arms))
-        closing = failures if self.failed else "No fit failed."
+        if job.keep:
+            run += f", keeping the best {count(job.keep, 'treatment')} after look 1"
+        fits = "No fit failed."
+        if self.failed:
+            fits = f"A fit failed in {count(self.failed, 'trial')}, left out below."
+        if FALLBACK in self.measures:
+            fits += f" A fallback covariance was used in {count(self.fallbacks, 'trial')}."
         return [
-            plan,
-            str(self.scenario).replace("\n", " "),
-            f"{run} {closing}",
+            describe_plan(self.plan, self.plan.family(self.plan.arms or self.scenario.arms)),
+            f"Scenario: {describe_scenario(self.scenario)}.",
+            f"{run}. {fits}",
             self.table(),
-            *self.notes,
+            *note_blocks(self.notes),
         ]
 
 
 def simulate(
     plan: Plan,
     scenario: Scenario,
-    looks: Sequence[float],
+    looks: Looks,
     trials: int = 10_000,
     seed: int | None = None,
     n_jobs: int = 1,
@@ -145,16 +189,17 @@ def simulate(
 ) -> Simulation:
     """Draw patient-level data, refit by REML at every look, and decide as a `Trial` does.
 
-    A closed arm's subjects are no longer measured. Dropout and missed visits are unrelated to
-    the outcomes.
+    A closed arm's subjects are no longer measured. The model need not be the scenario's truth. A
+    trial in which a look cannot be fitted, or cannot estimate every arm's effect, is counted as
+    failed.
 
     Parameters
     ----------
     plan, scenario
-        A plan without a ``total`` takes it from the scenario at the last look.
+        A plan without a ``total`` takes it from the scenario at the last look. One without a
+        model is given the usual one for the scenario, with known variances.
     looks
-        Calendar times; the last is final. Without repeated measures or ``entry``, shares of the
-        subjects, or subjects per arm.
+        As in `design`. Looks by information or completers are made at their expected times.
     trials, seed
         One seed gives one result, on any number of workers.
     n_jobs
@@ -169,6 +214,11 @@ def simulate(
     progress
         Show a progress bar. By default it appears on long runs, in a terminal or notebook.
 
+    Returns
+    -------
+    Simulation
+        With the power, the error rate and other measures, each with its Monte Carlo error.
+
     Examples
     --------
     >>> from seqmixed import Model
@@ -180,24 +230,14 @@ def simulate(
     if allocation is not None and isinstance(plan, Plan):
         plan = plan.replace(allocation=allocation)
     planned_trial = PlannedTrial(plan, scenario, looks)
-    if keep is not None and planned_trial.family.treated is None:
-        raise SeqmixedError("keep selects among treatments that are each compared with a control.")
-    if (
-        plan.allocation
-        and scenario.repeated
-        and not (planned_trial.subjects.entry >= planned_trial.looks[0]).any()
-    ):
-        raise SeqmixedError(
-            "Nobody enters after the first look, so the allocation rule has nothing to split. "
-            "Give the scenario an entry, such as {0: 20, 2: 50, 5: 50}."
-        )
+    _check_can_adapt(planned_trial, keep)
     job = Job(
-        planned_trial.plan,
+        planned_trial.stated_plan,
         scenario,
         tuple(planned_trial.looks.tolist()),
         check_count("trials", trials),
         check_seed(seed),
-        check_flag("known_variances", known_variances),
+        check_flag("known_variances", known_variances) or plan.model is None,
         None if keep is None else check_count("keep", keep),
     )
     if check_count("n_jobs", n_jobs, -1024) == 0:
@@ -214,9 +254,21 @@ def simulate(
         scenario,
         job.looks,
         job.seed,
-        planned_trial.notes(),
+        (*planning_notes(planned_trial), *failure_notes(failed, job.trials)),
+        effects=pd.Series(planned_trial.effects, planned_trial.subjects.arms, name="effect"),
         _job=job,
     )
+
+
+def _check_can_adapt(planned_trial: PlannedTrial, keep: int | None) -> None:
+    if keep is not None and planned_trial.family.treated is None:
+        raise SeqmixedError("keep selects among treatments that are each compared with a control.")
+    later_entry = (planned_trial.subjects.entry >= planned_trial.looks[0]).any()
+    if planned_trial.plan.allocation and planned_trial.scenario.repeated and not later_entry:
+        raise SeqmixedError(
+            "Nobody enters after the first look, so the allocation rule has nothing to split. "
+            "Give the scenario an entry, such as {0: 20, 2: 50, 5: 50}."
+        )
 
 
 def _run(job: Job, n_jobs: int, progress: bool | None) -> Sums:
@@ -235,7 +287,13 @@ def _run(job: Job, n_jobs: int, progress: bool | None) -> Sums:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Result):
-    """What `compare` returns. ``simulations`` maps (plan name, scenario name) to a `Simulation`."""
+    """What `compare` returns.
+
+    Attributes
+    ----------
+    simulations
+        ``{(plan name, scenario name): Simulation}``.
+    """
 
     simulations: dict[tuple[str, str], Simulation]
 
@@ -253,21 +311,45 @@ class Comparison(Result):
         first, table = next(iter(self.simulations.values())), self.table()
         shown = ["plan", "scenario", "power", "power (mc_error)", "family-wise error"]
         words = f"{count(first.trials, 'simulated trial')} each, all with seed {first.seed}."
-        return [words, table[[*shown, "subjects", "observations", "failed"]]]
+        table = table[[*shown, "subjects", "observations", "failed"]]
+        warnings = [
+            Note(f"{note} ({plan}, {scenario})", note.kind, note.severity, note.masked)
+            for (plan, scenario), run in self.simulations.items()
+            for note in filter(is_warning, run.notes)
+        ]
+        return [words, table, *warnings]
 
 
 def compare(
     plans: Plan | Mapping[str, Plan],
     scenarios: Scenario | Mapping[str, Scenario],
-    looks: Sequence[float],
+    looks: Looks,
     trials: int = 10_000,
     seed: int | None = None,
     **options: Any,
 ) -> Comparison:
     """Simulate every plan under every scenario, on the same random numbers.
 
-    ``plans`` and ``scenarios`` are each one, a list, or ``{name: ...}``. Other arguments go to
-    `simulate`.
+    Parameters
+    ----------
+    plans, scenarios
+        Each is one, a list, or ``{name: ...}``.
+    looks, trials, seed, **options
+        As in `simulate`. Looks by information fall at each pair's own expected times.
+
+    Returns
+    -------
+    Comparison
+        Its table has a row for each plan and scenario.
+
+    Examples
+    --------
+    >>> from seqmixed import Model
+    >>> plan = Plan(Model("y ~ arm", arm="arm"), control="a")
+    >>> plans = {"obf": plan, "pocock": plan.replace(spending="pocock")}
+    >>> found = compare(plans, Scenario(means={"a": 0, "b": 0.5}), [0.5, 1], trials=100, seed=1)
+    >>> found.table()["plan"].tolist()
+    ['obf', 'pocock']
     """
     seed = check_seed(seed)
     runs = {

@@ -1,104 +1,273 @@
-"""A scenario's subjects: who enters when, and what is measured on them."""
+"""A scenario's subjects: who enters when, and what a model gets to see of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.model.columns import fold, match
+from seqmixed.model.formula import column_of
 from seqmixed.model.frame import Roles
-from seqmixed.model.planned import PlannedDesign
+from seqmixed.model.model import Model
+from seqmixed.model.planned import PlannedDesign, by_arm
 from seqmixed.model.truth import Draws, Truth
+from seqmixed.planning.assumptions import Assumptions, truth_of
+from seqmixed.planning.baseline import Baseline, baseline_of, column_named_baseline
+from seqmixed.planning.dropout import OutcomeDropout
 from seqmixed.result import Array
+
+SAME_DAY = 1e-9  # a visit this long after a look is on its day, but for rounding
 
 
 @dataclass(frozen=True, eq=False)
 class PlannedSubjects:
-    """The planned subjects, arm by arm, with the columns that a model gives them.
+    """The planned subjects, arm by arm, with the rows and columns that a model gives them.
+
+    In the methods, "visits" are those that give rows, and ``arm`` is trials by subjects or has one
+    row for all trials.
 
     Attributes
     ----------
     arms, design, truth
-        The arms' labels, their sizes and losses, and the distribution of their outcomes.
-    effects
-        The true value of the model's estimand in each arm.
+        The arms' labels, their sizes and losses, and the distribution of their outcomes. These
+        have every visit, including those that the design skips.
+    dropout_odds
+        As in `Scenario`.
     arm, entry
         By subject, the arm's code and the calendar time of entry.
-    roles, coefficients
-        The columns, and the true coefficient of each covariate.
+    roles, coefficients, baseline
+        The columns, the true coefficient of each covariate, and the role of the first visit.
     plain_outcome
-        Whether the formula's left side is a column as it is.
+        Whether the formula's left side can be written as columns.
     """
 
     arms: tuple[str, ...]
     design: PlannedDesign
     truth: Truth
-    effects: Array
+    dropout_odds: float
     arm: Array
     entry: Array
     roles: Roles
     coefficients: Array
+    baseline: Baseline
     plain_outcome: bool
+
+    @classmethod
+    def of(
+        cls, scenario: Assumptions, arms: Sequence[str], model: Model | None
+    ) -> "PlannedSubjects":
+        """The scenario's subjects as this model sees them, with the arms in this order."""
+        roles = _roles(scenario, model)
+        known = _coefficients(scenario, roles)
+        baseline = _baseline(scenario, model, roles, set(known))
+        design, truth = scenario.design, truth_of(scenario, arms)
+        if scenario.repeated and model and roles.time is None and not model.mixed:
+            design = replace(design, skip=len(truth.visits) - 1)  # the last visit alone
+        elif not baseline.gives_rows:
+            design = replace(design, skip=1)
+        _check_visits(roles, design, truth, baseline)
+        sizes = by_arm("subjects", scenario.sizes, arms).astype(int)
+        plain = model is None or column_of(model.left.trees()[0]) is not None
+        return cls(
+            arms=tuple(arms),
+            design=design,
+            truth=truth,
+            dropout_odds=scenario.dropout_odds,
+            arm=np.repeat(np.arange(len(arms)), sizes),
+            entry=np.concatenate([scenario.entry_times(size) for size in sizes]),
+            roles=roles,
+            coefficients=np.array([known.get(name, 0.0) for name in roles.covariates]),
+            baseline=baseline,
+            plain_outcome=plain or baseline.subtracted_by_formula,
+        )
+
+    @property
+    def analysed(self) -> slice:
+        """The visits that give rows, among all."""
+        return slice(self.design.skip, None)
 
     @property
     def visits(self) -> Array:
         """The times since entry."""
-        return self.truth.visits
+        return self.truth.visits[self.analysed]
+
+    @property
+    def times(self) -> Array:
+        """The visits as the model numbers them: by position, if they have labels."""
+        if self.roles.visit_labels is None:
+            return self.visits
+        return np.arange(float(len(self.roles.visit_labels)))[-len(self.visits) :]
 
     @property
     def date(self) -> Array:
         """Visits by subjects: the calendar time."""
         return self.visits[:, None] + self.entry
 
+    @property
+    def means(self) -> Array:
+        """Arms by visits: the true means of what the model analyses, apart from covariates."""
+        means = self.truth.means
+        return (means - means[:, :1] if self.baseline.change else means)[:, self.analysed]
+
+    def due(self, date: float) -> Array:
+        """Arms by all visits: how many subjects have had 1, 2, ... visits due by this date."""
+        every = len(self.truth.visits)
+        counts = self.visits_due(date)
+        due = np.bincount(self.arm * (every + 1) + counts, minlength=len(self.arms) * (every + 1))
+        return due.reshape(len(self.arms), -1)[:, 1:].astype(float)
+
+    def visits_due(self, date: float) -> Array:
+        """By subject, how many of all the visits are due by this date."""
+        return np.asarray((self.truth.visits[:, None] + self.entry <= date).sum(axis=0))
+
+    def entered(self, date: float) -> Array:
+        """By arm, the subjects who have entered by this date."""
+        return np.bincount(self.arm[self.entry <= date], minlength=len(self.arms))
+
     def draw(self, rng: np.random.Generator, trials: int) -> Draws:
         """The random parts of a batch of trials."""
         shape = trials, len(self.arm)
         return self.truth.draw(rng, shape, self.design.missed, len(self.coefficients))
 
-    def attended(self, draws: Draws, arm: Array) -> Array:
-        """Trials by visits by subjects. ``arm`` is by trial, or has one row for all."""
-        retention = self.design.retention(self.arms)[arm].swapaxes(1, 2)
-        return draws.attends & (draws.persistence < retention)
+    @cached_property
+    def _outcome_dropout(self) -> OutcomeDropout:
+        retention = self.design.retention(self.arms)
+        return OutcomeDropout.calibrated(
+            self.truth, self.dropout_odds, retention, self.design.missed
+        )
 
-    def outcomes(self, draws: Draws, arm: Array) -> Array:
-        """Trials by visits by subjects, attended or not."""
-        y = self.truth.outcomes(draws, arm)
+    def attended(self, draws: Draws, arm: Array) -> Array:
+        """Trials by visits by subjects."""
+        if self.dropout_odds == 1:
+            retention = self.design.retention(self.arms)[arm].swapaxes(1, 2)
+        else:
+            retention = self._outcome_dropout.retention(draws, arm)
+        return (draws.attends & (draws.persistence < retention))[:, self.analysed]
+
+    def measured(self, draws: Draws, arm: Array) -> tuple[Array, Array]:
+        """What the model is given, whether or not a visit is attended.
+
+        That is its outcome as trials by visits by subjects, and trials by covariates by subjects.
+        """
+        return self.as_analysed(self.truth.outcomes(draws, arm), draws.covariates)
+
+    def as_analysed(self, outcomes: Array, normals: Array) -> tuple[Array, Array]:
+        """`measured`, from outcomes at all visits without the covariates' effects.
+
+        ``normals`` are the covariates' standard normal draws. ``outcomes`` is overwritten.
+        """
+        covariates = normals.copy()
         for column, name in enumerate(self.roles.covariates):
-            values = draws.covariates[:, column, None]
             if name in self.roles.categorical:
-                values = values > 0
-            y += self.coefficients[column] * values
-        return y
+                covariates[:, column] = normals[:, column] > 0
+            if self.coefficients[column]:
+                outcomes += self.coefficients[column] * covariates[:, column, None]
+        if self.baseline.adjusted:
+            covariates[:, self.baseline_position] = outcomes[:, 0]
+        if self.baseline.change:
+            outcomes = outcomes - outcomes[:, :1]
+        return outcomes[:, self.analysed], covariates
+
+    @property
+    def baseline_position(self) -> int:
+        """Where a baseline that is adjusted for stands among the covariates."""
+        return self.roles.covariates.index(str(self.baseline.column))
 
     def predictors(self, arm: Array, time: Array, covariates: Sequence[Array]) -> pd.DataFrame:
         """A frame of the model's predictors, from arrays that broadcast to one shape."""
         arm, time, *values = (a.ravel() for a in np.broadcast_arrays(arm, time, *covariates))
-        columns: dict[str, Any] = {self.roles.arm: _categorical(arm, self.arms)}
-        if self.roles.time:
-            columns[self.roles.time] = time
-        for name, value in zip(self.roles.covariates, values, strict=True):
-            binary = name in self.roles.categorical
-            columns[name] = _categorical((value > 0).astype(int), ("0", "1")) if binary else value
+        roles = self.roles
+        columns: dict[str, Any] = {roles.arm: _categorical(arm, self.arms)}
+        if roles.time:
+            columns[roles.time] = _categorical(time, roles.visit_labels) if roles.visit_labels else time
+        for name, value in zip(roles.covariates, values, strict=True):
+            columns[name] = _categorical(value, ("0", "1")) if name in roles.categorical else value
         return pd.DataFrame(columns)
 
-    def frame(self, draws: Draws, arm: Array, seen: Array) -> pd.DataFrame:
-        """The rows ``seen`` (visits by subjects) of a batch of one trial."""
+    def frame(self, draws: Draws, arm: Array, seen: Array, looks: Array | None = None) -> pd.DataFrame:
+        """The rows ``seen`` (visits by subjects) of a batch of one trial.
+
+        A date that misses one of ``looks`` by rounding error alone is moved to it.
+        """
         if not self.plain_outcome:
             raise SeqmixedError(
                 "A scenario is on the scale of the formula's left side, so it can only generate "
                 "data for a model whose outcome is a plain column."
             )
         subject, visit = np.nonzero(seen.T)
-        covariates = list(draws.covariates[0][:, subject])
-        frame = self.predictors(arm[subject], self.visits[visit], covariates)
+        y, covariates = (part[0] for part in self.measured(draws, arm[None]))
+        frame = self.predictors(arm[subject], self.times[visit], list(covariates[:, subject]))
         frame.insert(0, self.roles.subject or "subject", subject + 1)
-        frame[self.roles.outcomes[0]] = self.outcomes(draws, arm[None])[0, visit, subject]
-        for name, values in (("entry", self.entry[subject]), ("date", self.date[visit, subject])):
+        if self.baseline.column is not None:
+            first = self._first_outcomes(draws, arm)
+            frame[self.baseline.column] = first[subject]
+            if self.baseline.subtracted_by_formula:
+                y = y + first
+        frame[self.roles.outcomes[0]] = y[visit, subject]
+        date = self.date[visit, subject]
+        for look in () if looks is None else looks:
+            date[(look < date) & (date <= look + SAME_DAY)] = look
+        for name, values in (("entry", self.entry[subject]), ("date", date)):
             frame[f"calendar_{name}" if name in frame else name] = values
         return frame
 
+    def _first_outcomes(self, draws: Draws, arm: Array) -> Array:
+        """By subject of one trial, the outcome at the very first visit."""
+        unchanged = replace(self, baseline=Baseline(), design=replace(self.design, skip=0))
+        return unchanged.measured(draws, arm[None])[0][0, 0]
+
 
 def _categorical(codes: Array, labels: Sequence[str]) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
+    return pd.Categorical.from_codes(codes.astype(int), pd.Index(labels, dtype=object))
+
+
+def _roles(scenario: Assumptions, model: Model | None) -> Roles:
+    if model is None:
+        time = "time" if scenario.repeated else None
+        return Roles(("y",), "arm", time, "subject", tuple(scenario.covariates or ()))
+    needs_visits = model.time is not None or model.mixed
+    if needs_visits != scenario.repeated and not scenario.by_visit:
+        raise SeqmixedError(
+            "A model with a time column needs a scenario with slopes or with means by visit, and "
+            "one without time or random effects needs a scenario with means."
+        )
+    return model.roles()
+
+
+def _coefficients(scenario: Assumptions, roles: Roles) -> dict[str, float]:
+    """By the model's spelling. A covariate without effect need not be in the model."""
+    in_model = set(map(fold, roles.covariates))
+    return {
+        match("covariate in the model", name, roles.covariates): coefficient
+        for name, coefficient in (scenario.covariates or {}).items()
+        if coefficient or fold(name) in in_model
+    }
+
+
+def _baseline(
+    scenario: Assumptions, model: Model | None, roles: Roles, listed: set[str]
+) -> Baseline:
+    column = scenario.baseline
+    starts_at_zero = scenario.by_visit and scenario.design.visits[0] <= 0
+    if column is None and not (starts_at_zero or scenario.change):
+        return Baseline()
+    return baseline_of(model, roles, column or column_named_baseline(roles, listed), scenario.change)
+
+
+def _check_visits(roles: Roles, design: PlannedDesign, truth: Truth, baseline: Baseline) -> None:
+    labels, every = roles.visit_labels, len(design.visits)
+    if labels is not None and len(labels) not in (every, every - design.skip):
+        raise SeqmixedError(
+            f"The model's visits are labels, and it lists {len(labels)} of them. To plan it, give "
+            f"the model visits=[...] with a label for each of the scenario's {every - design.skip} "
+            "visits that give rows, in order."
+        )
+    if baseline.adjusted and np.ptp(truth.means[:, 0]) > 1e-9 * np.sqrt(truth.scale.min()):
+        raise SeqmixedError(
+            f"The model adjusts for the baseline {baseline.column!r}, and randomised arms share "
+            "its mean. Give every arm the same mean at the first visit."
+        )

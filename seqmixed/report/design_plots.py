@@ -6,7 +6,6 @@ from matplotlib.ticker import PercentFormatter
 
 from seqmixed.boundary.boundaries import Boundaries
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.planned import by_arm
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Comparison, Simulation
 from seqmixed.report import charts, style
@@ -74,7 +73,7 @@ def power(design: Design, ax: Axes) -> None:
 def power_effect(design: Design, ax: Axes) -> None:
     """Power against the true difference or, for several, against a multiple of them all."""
     family = design.plan.family(design.plan.arms or design.scenario.arms)
-    effects = by_arm("effects", design.scenario.effects, family.arms)
+    effects = design.effects[list(family.arms)].to_numpy()
     truth = family.weights @ effects
     if np.abs(truth).max() <= 1e-12 * np.abs(effects).max():
         raise SeqmixedError(

@@ -8,7 +8,9 @@ import numpy as np
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.planned import by_arm
 from seqmixed.planning.design import Design
+from seqmixed.planning.design_table import BOUNDS, shown
 from seqmixed.planning.simulate import Simulation
+from seqmixed.planning.wording import describe_scales, describe_scenario, describe_total
 from seqmixed.report.page import Part, grid, picture
 from seqmixed.report.plots import plot
 from seqmixed.report.trial_sections import plan_in_words, software
@@ -18,11 +20,10 @@ from seqmixed.result import Table
 def sections(design: Design, simulation: Simulation | None) -> dict[str, list[Part]]:
     """The report's sections in order."""
     plan = design.plan
-    total = f"{design.total:.6g}" if isinstance(design.total, float) else None
     return {
         "Plan": [
             plan_in_words(plan, plan.family(plan.arms or design.scenario.arms)),
-            f"The planned total information is {total}." if plan.total is None else "",
+            describe_total(plan, design.total),
             *design.notes,
         ],
         "Assumptions": _assumptions(design),
@@ -35,42 +36,45 @@ def sections(design: Design, simulation: Simulation | None) -> dict[str, list[Pa
 
 
 def _assumptions(design: Design) -> list[Part]:
-    words = " ".join(str(design.scenario).split()).removeprefix("Scenario: ")
-    scenario = design.scenario
-    arms = {
-        "arm": scenario.arms,
-        f"true {'slope' if scenario.repeated else 'mean'}": list(scenario.effects.values()),
-        "subjects": by_arm("subjects", scenario.subjects, scenario.arms),
+    scenario, model, arms = design.scenario, design.plan.model, list(design.effects.index)
+    is_slope = scenario.slopes is not None
+    if model is not None:
+        is_slope = model.time is not None and not model.compare_at
+    columns = {
+        "arm": arms,
+        f"true {'slope' if is_slope else 'mean'}": design.effects.to_numpy(),
+        "subjects": by_arm("subjects", design.subjects, arms),
     }
-    return [
-        grid(Table(arms)),
-        f"The calculations assume {words}",
-        "Outcomes are taken to be normal, and any dropout or missed visits to be unrelated to "
-        "them. Probabilities come from numerical integration at the assumed variances; confirm a "
-        "small design by simulation.",
+    parts: list[Part] = [
+        grid(Table(columns), f"The effects are the {model.estimand()}." if model else ""),
+        f"The calculations assume {describe_scenario(scenario)}.",
     ]
+    losses = "any dropout or missed visits to be unrelated to them"
+    if scenario.dropout_odds != 1:
+        losses = "dropout to depend only on those already seen"
+    parts.append(
+        f"Outcomes are taken to be normal, and {losses}. Probabilities come from numerical "
+        "integration at the assumed variances; confirm a small design by simulation."
+    )
+    return parts
 
 
 def _looks(design: Design) -> list[Part]:
-    plan, table = design.plan, design.results
-    sizes = table[["look", "at", "subjects", "observations", "fraction", "information_fraction"]]
-    limits = table[["look", "boundary", "futility_bound", "alpha_spent"]].dropna(axis=1, how="all")
-    scale = "the z scale"
-    if plan.better or plan.sides == 1:
-        scale += ", positive for benefit"
-    if plan.sides == 2:
-        scale += ", and reject on either side"
-    words = (
-        f"Boundaries are on {'the chi-square scale' if plan.contrasts == 'omnibus' else scale}. "
-    )
-    if len(design.power_each) > 1:
-        words += "They hold while nothing has been rejected. "
-    words += "Each real look computes its own from the data then at hand"
+    table, sizes = design.results, design.sizes()
+    limits = shown(table, (*BOUNDS, "alpha_spent"))
+    words = describe_scales(design.plan, table, len(design.power_each) > 1)
+    words += " Each real look computes its own from the data then at hand"
     if np.isfinite(table["df"]).any():
         words += ", on the scale of its t or F statistic"
     words += "."
+    counted = "Expected size over all arms, if no arm has stopped before the look."
+    if "gain_over_completers" in sizes:
+        counted += (
+            " The gain is the share by which the rows of the other subjects raise the information "
+            "of the completers alone."
+        )
     return [
-        grid(sizes, "Expected size over all arms, if no arm has stopped before the look."),
+        grid(sizes, counted),
         grid(limits, "Planned boundaries."),
         words,
         picture(partial(plot, design, "boundaries"), "The boundaries at the planned looks."),
@@ -105,7 +109,7 @@ def _stopping(design: Design) -> list[Part]:
 
 
 def _simulation(design: Design, simulation: Simulation) -> list[Part]:
-    plan, scenario, run, _ = simulation.summary().blocks
+    plan, scenario, run, *_ = simulation.summary().blocks
     settings = [
         {name: value for name, value in result.plan.to_dict().items() if name != "arms"}
         for result in (design, simulation)
@@ -116,4 +120,5 @@ def _simulation(design: Design, simulation: Simulation) -> list[Part]:
     if simulation.scenario != design.scenario:
         parts.append(f"Its assumptions differ from this design's. {scenario}")
     stopping = picture(partial(plot, simulation, "stopping"), "Trials whose fits all succeeded.")
-    return [*parts, grid(simulation.table()), stopping]
+    notes = [note for note in simulation.notes if note not in design.notes]
+    return [*parts, *notes, grid(simulation.table()), stopping]

@@ -1,0 +1,155 @@
+"""A pilot fit's values as the arguments of a scenario."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from seqmixed.errors import SeqmixedError, check_numbers, listing
+from seqmixed.model.columns import fold
+from seqmixed.model.fit import Fit
+from seqmixed.model.formula import quote
+from seqmixed.result import Array
+
+# A change to any of these replaces the pilot's covariance matrix.
+_ERRORS = ("scale", "sd", "correlation", "structure", "covariance")
+
+
+def pilot_arguments(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The pilot's values, with ``changes`` in their place."""
+    model, arms = fit.model, list(map(str, fit.effects.index))
+    subjects = dict(zip(arms, fit.counts()["subjects"], strict=True))
+    found: dict[str, Any] = {"subjects": subjects}
+    if model.time is None and not model.mixed:
+        found |= {"means": fit.effects.to_dict(), "scale": _scale(fit)}
+    else:
+        visits, times = _visits(fit, changes.get("visits"))
+        found["visits"] = times
+        if "means" not in changes:
+            found |= _curves(fit, visits)
+        if "covariance" not in changes:
+            found |= _variances(fit, visits)
+    if model.structures or model.target.visits:  # they stay without effect, and on purpose
+        names = [n for n in model.roles(fit.data).covariates if n != changes.get("baseline")]
+        found["covariates"] = dict.fromkeys(names, 0.0) or None
+    _make_way(found, changes, arms)
+    return found | dict(changes)
+
+
+def _make_way(found: dict[str, Any], changes: Mapping[str, Any], arms: list[str]) -> None:
+    """Take out or pool the pilot's values that would clash with ``changes``."""
+    new_curves = changes.get("slopes", changes.get("means"))
+    other_arms = isinstance(new_curves, Mapping) and set(map(fold, new_curves)) != set(
+        map(fold, arms)
+    )
+    sizes = list(found["subjects"].values())
+    if other_arms and "intercepts" in found:
+        found["intercepts"] = float(np.mean(list(found["intercepts"].values())))
+    if other_arms or "ratio" in changes:
+        found["subjects"] = round(np.mean(sizes))
+    if "slopes" in changes:
+        found.pop("means", None)
+    if {"sd", "covariance"} & set(changes):
+        found.pop("scale", None)
+    if "covariance" in found and set(_ERRORS) & set(changes):
+        del found["covariance"]
+
+
+def _scale(fit: Fit) -> Any:
+    return fit.scale if isinstance(fit.scale, float) else fit.scale.to_dict()
+
+
+def _visits(fit: Fit, planned: Any) -> tuple[list[Any], Array]:
+    """The visits as the fit knows them, and their times."""
+    model = fit.model
+    if model.time is not None and model.labelled:
+        labels = list(fit.covariance().index)
+        times = _times_in(labels) if planned is None else check_numbers("visits", planned)
+        if len(times) != len(labels):
+            raise SeqmixedError(
+                f"The pilot's visits are the labels {listing(map(repr, labels), 12)}. Give the "
+                "time of each as visits."
+            )
+        return labels, np.array(times)
+    if planned is not None:
+        visits = np.array(check_numbers("visits", planned))
+    elif model.time is None:
+        visits = np.arange(max(round(len(fit.data) / fit.counts()["subjects"].sum()), 2))
+    else:
+        visits = np.unique(fit.data[model.time].to_numpy())
+        if 2 * len(visits) > len(fit.data):
+            raise SeqmixedError("The pilot's times are irregular, so give the planned visits.")
+    return visits.tolist(), visits
+
+
+def _times_in(labels: list[str]) -> tuple[float, ...]:
+    """The numbers in labels such as "Baseline", "Week 2" and "Week 10"; none if that is unsafe."""
+    later = labels[1:] if fold(labels[0]) == "baseline" else labels
+    parts = [re.fullmatch(r"(\D*)(\d+(?:\.\d+)?)(\D*)", label) for label in later]
+    found = [part for part in parts if part]
+    if len(found) < len(later) or len({(part[1], part[3]) for part in found}) > 1:
+        return ()
+    return (0.0,) * (len(labels) - len(later)) + tuple(float(part[2]) for part in found)
+
+
+def _curves(fit: Fit, visits: list[Any]) -> dict[str, Any]:
+    model, effects = fit.model, fit.effects
+    if model.time is None:
+        return {"means": {arm: [mean] * len(visits) for arm, mean in effects.items()}}
+    if model.target.visits:
+        curves = fit.curves(visits)
+        if curves.isna().to_numpy().any():
+            raise SeqmixedError(
+                "The pilot cannot estimate every arm's mean at every visit. Give the means, or "
+                "only the visits that every arm has reached."
+            )
+        return {"means": curves.to_dict("list")}
+    arm, time = fit.data[model.arm].cat.codes.to_numpy(), fit.data[model.time].to_numpy()
+    start = fit.residuals()["mean"].to_numpy() - effects.to_numpy()[arm] * time
+    levels = np.bincount(arm, start) / np.bincount(arm)
+    return {"slopes": effects.to_dict(), "intercepts": dict(zip(effects.index, levels, strict=True))}
+
+
+def _variances(fit: Fit, visits: list[Any]) -> dict[str, Any]:
+    """A level and slope with errors where the fit has no more; otherwise the whole covariance."""
+    model = fit.model
+    arms = list(fit.effects.index) if model.variance == "by-arm" else [None]
+    lines = ["Intercept", quote(model.time or "time")]
+
+    def each(values: list[Any]) -> Any:
+        return dict(zip(arms, values, strict=True)) if len(arms) > 1 else values[0]
+
+    has_lines_only = set(fit.cov_re.columns) <= set(lines)
+    if has_lines_only and fit.structure in (None, "exponential"):
+        by_arm = fit.cov_re.index.nlevels > 1
+        tables = [fit.cov_re.loc[arm] if by_arm else fit.cov_re for arm in arms]
+        cov_re = [t.reindex(index=lines, columns=lines, fill_value=0.0).to_numpy() for t in tables]
+        found = {"cov_re": each(cov_re), "scale": _scale(fit)}
+        if fit.structure is None:
+            return found
+        values = [_unit_correlation(fit, *pair) for pair in zip(arms, cov_re, strict=True)]
+        if min(values) > 1e-300 and max(values) < 1:
+            return found | {"correlation": each(values), "structure": "exponential"}
+    return {"covariance": each([_covariance(fit, arm, visits) for arm in arms])}
+
+
+def _unit_correlation(fit: Fit, arm: Any, cov_re: Array) -> float:
+    """The exponential structure's correlation at one unit of time, from the nearest two times."""
+    table = fit.covariance(arm)
+    times = table.index.to_numpy(dtype=float)
+    lines = np.column_stack([np.ones(len(times)), times])
+    errors = table.to_numpy() - lines @ cov_re @ lines.T
+    first = int(np.diff(times).argmin())
+    correlation = max(errors[first, first + 1] / errors[first, first], 1e-12)
+    return float(correlation ** (1 / (times[first + 1] - times[first])))
+
+
+def _covariance(fit: Fit, arm: Any, visits: list[Any]) -> Array:
+    table = fit.covariance(arm)
+    if unknown := [visit for visit in visits if visit not in table.index]:
+        raise SeqmixedError(
+            f"The pilot has no visit at {listing(unknown)}, so its covariance there is unknown. "
+            f"Choose visits among {listing(table.index, 12)}, or give the covariance."
+        )
+    return table.loc[visits, visits].to_numpy()

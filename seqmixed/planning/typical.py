@@ -1,0 +1,210 @@
+"""Typical subjects of each arm: their design, their true means, and the information they give."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from seqmixed.boundary.genz import sobol
+from seqmixed.model.matrices import Matrices
+from seqmixed.model.model import Model
+from seqmixed.model.population import Population
+from seqmixed.model.rows import PlannedRows, Rows
+from seqmixed.model.sample import estimable
+from seqmixed.model.truth import Truth
+from seqmixed.model.whitening import whitening
+from seqmixed.planning.subjects import PlannedSubjects
+from seqmixed.result import Array
+
+_PROFILES = 32  # covariate values that stand for the population
+_NEGLIGIBLE = 1e-4  # a misfit of the means, in residual standard deviations
+
+
+class TypicalSubjects:
+    """A subject for each arm and profile of covariates, at every visit that gives a row.
+
+    Attributes
+    ----------
+    population, rows, blind
+        Their covariates, their rows in columns that suit the whole trial, and the directions of
+        the arms' effects that those rows cannot estimate.
+    x
+        Arms by profiles by visits by columns.
+    means
+        Arms by profiles by visits: the true means, given the covariates.
+    covariance
+        Arms by visits by visits: the true covariance, given the covariates.
+    """
+
+    def __init__(self, model: Model, subjects: PlannedSubjects) -> None:
+        self._subjects, roles = subjects, replace(subjects.roles, subject=None)
+        self.means, self._covariates = _profiles(subjects)
+        arms, profiles, visits = self.means.shape
+        values = list(self._covariates.swapaxes(0, 1)[..., None])
+        frame = subjects.predictors(np.arange(arms)[:, None, None], subjects.times, values)
+        matrices = Matrices(model, roles, frame)
+        self.population = Population(matrices)
+        x, z = matrices.both(frame)
+        whitened = whitening(x)
+        self._to_x = whitened.transform * np.sqrt(arms * profiles / len(subjects.arm))
+        effects = self.population.functions(model.target)
+        self.blind = whitened.blind(effects)
+        rows = Rows(
+            x=x @ self._to_x,
+            z=z,
+            y=np.zeros(len(frame)),
+            subject=np.repeat(np.arange(arms * profiles), visits),
+            arm=np.repeat(np.arange(arms), profiles * visits),
+            time=np.resize(subjects.times, len(frame)),
+            visits=np.union1d(matrices.visits, subjects.times),
+        )
+        self.rows = PlannedRows(rows, effects @ self._to_x)
+        self.x = rows.x.reshape(arms, profiles, visits, -1)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """See the class."""
+        baseline, found = self._subjects.baseline, self._subjects.truth.covariance()
+        if baseline.adjusted:
+            found = found - found[:, :, :1] * found[:, :1, :] / found[:, :1, :1]
+        elif baseline.change:
+            found = found - found[:, :, :1] - found[:, :1, :] + found[:, :1, :1]
+        return found[:, self._subjects.analysed, self._subjects.analysed]
+
+    @cached_property
+    def _misfit(self) -> Array | None:
+        """What the formula cannot fit of ``means``, at the true covariance; None if nothing."""
+        x, means = self.rows.rows.x, self.means.ravel()
+        left = means - x @ np.linalg.lstsq(x, means, rcond=None)[0]
+        if np.abs(left).max() <= self._negligible:
+            return None
+        inverse_root = np.linalg.inv(np.linalg.cholesky(self.covariance))[:, None]
+        white_x = (inverse_root @ self.x).reshape(x.shape)
+        white_means = (inverse_root @ self.means[..., None]).ravel()
+        return self.means - self.x @ np.linalg.lstsq(white_x, white_means, rcond=None)[0]
+
+    @property
+    def _negligible(self) -> float:
+        rounding = 1e-11 * np.abs(self.means).max()
+        return float(_NEGLIGIBLE * np.sqrt(self._subjects.truth.scale.min()) + rounding)
+
+    @property
+    def fits_means(self) -> bool:
+        """Whether the formula can fit each arm's true mean curve."""
+        misfit = self._misfit
+        return misfit is None or bool(np.abs(misfit.mean(axis=1)).max() <= self._negligible)
+
+    @cached_property
+    def truth(self) -> Truth:
+        """The truth about the rows. Effects of covariates that the formula misses are noise."""
+        subjects, covariance = self._subjects, self.covariance
+        if self._misfit is not None and self._misfit.shape[1] > 1:
+            centred = self._misfit - self._misfit.mean(axis=1, keepdims=True)
+            covariance = covariance + centred.swapaxes(1, 2) @ centred / centred.shape[1]
+        elif not subjects.design.skip and subjects.roles.visit_labels is None:
+            return subjects.truth
+        return Truth.of_covariance(subjects.times, self.means.mean(axis=1), covariance)
+
+    def fitted_effects(self) -> Array:
+        """By arm, the estimand of the formula's least squares fit to the true means."""
+        return self.rows.functions @ np.linalg.lstsq(self.rows.rows.x, self.means.ravel())[0]
+
+    def can_estimate(self, contrasts: Array, reached: Array) -> bool:
+        """Whether rows at the visits ``reached`` (arms by visits) can estimate every contrast."""
+        x = self.x.swapaxes(1, 2)[reached].reshape(-1, self.x.shape[-1])
+        values, vectors = np.linalg.eigh(x.T @ x)
+        blind = self.rows.functions @ vectors[:, values <= 1e-11 * values[-1]]
+        blind[np.abs(blind) < 1e-6 * np.abs(self.rows.functions).max()] = 0
+        return bool(estimable(contrasts, blind).all())
+
+    def designs(self, arm: Array, covariates: Array) -> tuple[Array, Array]:
+        """``x`` and ``z`` of `SubjectArrays`, for subjects with these arms and covariates."""
+        arms, profiles, visits, _ = self.x.shape
+        z = self.rows.rows.z.reshape(arms, profiles, visits, -1)
+        same_z = bool((z == z[:1, :1]).all())
+        if not covariates.shape[1]:
+            x, z = self.x[:, 0][arm], z[:, 0][arm]
+        elif same_z and self._linear_x is not None:
+            return self._linear_designs(arm, covariates), z[:1, :1].transpose(0, 3, 2, 1)
+        else:
+            values = list(covariates.swapaxes(0, 1)[..., None])
+            frame = self._subjects.predictors(arm[..., None], self._subjects.times, values)
+            x, z = self.population.matrices.both(frame)
+            shape = len(covariates), arm.shape[1], visits
+            x, z = (matrix.reshape(*shape, matrix.shape[1]) for matrix in (x @ self._to_x, z))
+        if same_z:
+            z = z[:1, :1]
+        # From trials by subjects by visits by columns.
+        x, z = (np.ascontiguousarray(matrix.transpose(0, 3, 2, 1)) for matrix in (x, z))
+        return x, z
+
+    @cached_property
+    def _linear_x(self) -> Array | None:
+        """``x`` per unit of each arm's 1 and covariates, if it is linear in them.
+
+        The axes are (columns, visits) by (arms, 1 and covariates).
+        """
+        arms, profiles, _, _ = self.x.shape
+        ones = np.ones((arms, profiles, 1))
+        features = np.concatenate([ones, self._covariates.swapaxes(1, 2)], axis=2)
+        x = self.x.swapaxes(2, 3).reshape(arms, profiles, -1)
+        slopes = np.linalg.pinv(features) @ x
+        determined = 2 * features.shape[2] <= profiles
+        if not determined or np.abs(features @ slopes - x).max() > 1e-10 * np.abs(x).max():
+            return None
+        return np.ascontiguousarray(slopes.reshape(-1, x.shape[2]).T)
+
+    def _linear_designs(self, arm: Array, covariates: Array) -> Array:
+        arms, _, visits, columns = self.x.shape
+        trials, _, subjects = covariates.shape
+        own = np.concatenate([np.ones((trials, 1, subjects)), covariates], axis=1)
+        member = arm[:, None, None] == np.arange(arms)[:, None, None]
+        features = (member * own[:, None]).reshape(trials, -1, subjects)
+        return np.asarray(self._linear_x @ features).reshape(trials, columns, visits, subjects)
+
+
+def _profiles(subjects: PlannedSubjects) -> tuple[Array, Array]:
+    """The true means as arms by profiles by visits, and arms by covariates by profiles."""
+    count, truth = len(subjects.roles.covariates), subjects.truth
+    normals = np.empty((0, 1))
+    if count:
+        half = ndtri(sobol(count, _PROFILES // 2))
+        normals = np.hstack([half, -half])
+    means = np.repeat(truth.means[:, :, None], normals.shape[1], axis=2)
+    if subjects.baseline.adjusted:  # the regression of each visit on the first
+        scores, covariance = normals[subjects.baseline_position], truth.covariance()
+        per_score = covariance[:, :, 0] / np.sqrt(covariance[:, :1, 0])
+        means += per_score[:, :, None] * scores / scores.std()
+    means, covariates = subjects.as_analysed(means, np.tile(normals, (len(means), 1, 1)))
+    return means.swapaxes(1, 2), covariates
+
+
+class Information:
+    """The covariance of the arms' effects by generalised least squares, for any visits attended."""
+
+    def __init__(self, typical: TypicalSubjects, covariance: Array) -> None:
+        self._x, self._functions = typical.x, typical.rows.functions
+        self._covariance = covariance
+        self._by_pattern: dict[bytes, Array] = {}
+
+    def _of_one_subject(self, pattern: Array) -> Array:
+        """Arms by columns by columns: ``X' V^-1 X``, averaged over the profiles."""
+        if (key := pattern.tobytes()) not in self._by_pattern:
+            root = np.linalg.cholesky(self._covariance[:, pattern][:, :, pattern])
+            white = np.linalg.inv(root)[:, None] @ self._x[:, :, pattern]
+            flat = white.reshape(len(white), -1, white.shape[-1])
+            self._by_pattern[key] = flat.swapaxes(1, 2) @ flat / white.shape[1]
+        return self._by_pattern[key]
+
+    def matrix(self, patterns: Array, counts: Array) -> Array:
+        """``X' V^-1 X`` of `PlannedDesign.patterns`."""
+        total = np.zeros((self._x.shape[-1],) * 2)
+        for pattern, by_arm in zip(patterns, counts.T, strict=True):
+            total += np.tensordot(by_arm, self._of_one_subject(pattern), 1)
+        return total
+
+    def cov(self, patterns: Array, counts: Array) -> Array:
+        """Arms by arms. It means nothing for a contrast that the patterns cannot estimate."""
+        inverse = np.linalg.pinv(self.matrix(patterns, counts), 1e-12, hermitian=True)
+        return self._functions @ inverse @ self._functions.T
