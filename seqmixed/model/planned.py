@@ -9,7 +9,14 @@ import pandas as pd
 from scipy.stats import qmc
 
 from seqmixed import limits
-from seqmixed.errors import (SeqmixedError, check_choice, check_count, check_number, check_numbers, listing,)
+from seqmixed.errors import (
+    SeqmixedError,
+    check_choice,
+    check_count,
+    check_number,
+    check_numbers,
+    listing,
+)
 from seqmixed.model.columns import label, match
 from seqmixed.model.population import Population
 from seqmixed.model.rows import PlannedRows, Rows

@@ -73,7 +73,10 @@ def _wrong_means(trial: PlannedTrial) -> Iterator[Note]:
     if trial.typical.fits_means:
         return
     values = listing(
-        (f"{arm} {value:.4g}" for arm, value in zip(trial.subjects.arms, trial.effects, strict=True)),
+        (
+            f"{arm} {value:.4g}"
+            for arm, value in zip(trial.subjects.arms, trial.effects, strict=True)
+        ),
         20,
     )
     text = (
@@ -115,9 +118,13 @@ def _schedule(trial: PlannedTrial) -> Iterator[Note]:
         return
     text = f"The looks by {kind} are placed at their expected times, {numbers(trial.looks)}."
     if not trial.has_calendar:
-        text = f"The looks by {kind} come after these shares of the subjects: {numbers(trial.looks)}."
+        text = (
+            f"The looks by {kind} come after these shares of the subjects: {numbers(trial.looks)}."
+        )
     elif timing != kind and trial.scenario.repeated:
-        text += f" The plan spends alpha by {timing}; with timing={kind!r} it would spend by {kind}."
+        text += (
+            f" The plan spends alpha by {timing}; with timing={kind!r} it would spend by {kind}."
+        )
     yield remark("expected-dates", text, masked=True)
 
 
@@ -148,8 +155,10 @@ def integration_notes(trial: PlannedTrial, actual: Actual | None) -> Iterator[No
         "the truth differs from the model, whose standard errors are "
         f"{low if low == high else f'{low} to {high}'} times the true ones. "
     )
-    bias = (actual.effects - trial.effects) @ weights.T / np.sqrt(
-        trial.family.variances_by_look(actual.joint)[0]
+    bias = (
+        (actual.effects - trial.effects)
+        @ weights.T
+        / np.sqrt(trial.family.variances_by_look(actual.joint)[0])
     )
     if np.abs(bias).max() >= 0.05:
         text += f"Its estimates are biased by up to {np.abs(bias).max():.2f} standard errors. "

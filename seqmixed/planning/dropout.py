@@ -46,7 +46,7 @@ class OutcomeDropout:
         standardised = self.truth.deviations(draws, arm) / self.sd[arm].swapaxes(1, 2)
         attends = np.broadcast_to(draws.attends, standardised.shape)
         scores = np.zeros(standardised.shape)
-        for last in range(scores.shape[1] - 1):
+        for last in range(len(self.truth.visits) - 1):
             scores[:, last + 1] = np.where(attends[:, last], standardised[:, last], scores[:, last])
         return scores
 

@@ -108,7 +108,10 @@ def _curves(fit: Fit, visits: list[Any]) -> dict[str, Any]:
     arm, time = fit.data[model.arm].cat.codes.to_numpy(), fit.data[model.time].to_numpy()
     start = fit.residuals()["mean"].to_numpy() - effects.to_numpy()[arm] * time
     levels = np.bincount(arm, start) / np.bincount(arm)
-    return {"slopes": effects.to_dict(), "intercepts": dict(zip(effects.index, levels, strict=True))}
+    return {
+        "slopes": effects.to_dict(),
+        "intercepts": dict(zip(effects.index, levels, strict=True)),
+    }
 
 
 def _variances(fit: Fit, visits: list[Any]) -> dict[str, Any]:

@@ -167,8 +167,8 @@ class PlannedTrial:
         planned = counted.get(plan.timing, subjects) if plan.model else subjects
         uneven = dict(zip(self.subjects.arms, planned, strict=True)) if np.ptp(planned) else None
         if plan.model is None:
-            total = self.true_information(self.due[-1])
-            return plan.replace(timing="information", total=total, shares=plan.shares or uneven)
+            at_end = self.true_information(self.due[-1])
+            return plan.replace(timing="information", total=at_end, shares=plan.shares or uneven)
         complete = self.due[-1][:, -1].sum() == len(self.subjects.arm)
         has_design = self.model.time is not None or not self.scenario.repeated
         if complete and has_design and needs_information(plan):

@@ -38,8 +38,8 @@ def sample_size(
         Its ``subjects`` only set the ratio of the arms. With ``entry`` the subjects enter over the
         same time whatever their number, and with ``accrual`` at the same rates.
     looks
-        As in `design`. Numbers of subjects or completers keep their proportions, and the last
-        stands for the whole trial.
+        Times, or by ``"information"`` or ``"completers"``, as in `design`. Numbers of subjects or
+        completers keep their proportions, and the last stands for the whole trial.
     power
         The probability of rejecting that is wanted.
     goal

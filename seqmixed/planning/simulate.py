@@ -334,8 +334,11 @@ def compare(
     ----------
     plans, scenarios
         Each is one, a list, or ``{name: ...}``.
-    looks, trials, seed, **options
-        As in `simulate`. Looks by information fall at each pair's own expected times.
+    looks
+        As in `design`. Looks by ``"information"`` or ``"completers"`` fall at each pair's own
+        expected times.
+    trials, seed, **options
+        As in `simulate`.
 
     Returns
     -------

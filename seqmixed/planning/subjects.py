@@ -183,12 +183,16 @@ class PlannedSubjects:
         roles = self.roles
         columns: dict[str, Any] = {roles.arm: _categorical(arm, self.arms)}
         if roles.time:
-            columns[roles.time] = _categorical(time, roles.visit_labels) if roles.visit_labels else time
+            columns[roles.time] = (
+                _categorical(time, roles.visit_labels) if roles.visit_labels else time
+            )
         for name, value in zip(roles.covariates, values, strict=True):
             columns[name] = _categorical(value, ("0", "1")) if name in roles.categorical else value
         return pd.DataFrame(columns)
 
-    def frame(self, draws: Draws, arm: Array, seen: Array, looks: Array | None = None) -> pd.DataFrame:
+    def frame(
+        self, draws: Draws, arm: Array, seen: Array, looks: Array | None = None
+    ) -> pd.DataFrame:
         """The rows ``seen`` (visits by subjects) of a batch of one trial.
 
         A date that misses one of ``looks`` by rounding error alone is moved to it.
@@ -255,7 +259,9 @@ def _baseline(
     starts_at_zero = scenario.by_visit and scenario.design.visits[0] <= 0
     if column is None and not (starts_at_zero or scenario.change):
         return Baseline()
-    return baseline_of(model, roles, column or column_named_baseline(roles, listed), scenario.change)
+    return baseline_of(
+        model, roles, column or column_named_baseline(roles, listed), scenario.change
+    )
 
 
 def _check_visits(roles: Roles, design: PlannedDesign, truth: Truth, baseline: Baseline) -> None:

@@ -76,7 +76,9 @@ def _is_efficient(trial: PlannedTrial, look: int, fit: Estimates) -> bool:
     model = trial.model
     if not model.structures and not (model.mixed and model.variance == "by-arm"):
         return True  # the estimator of such a model refuses a truth that it cannot represent
-    cov = trial.information.cov(*trial.subjects.design.patterns(trial.subjects.arms, trial.due[look]))
+    cov = trial.information.cov(
+        *trial.subjects.design.patterns(trial.subjects.arms, trial.due[look])
+    )
     weights = trial.family.weights
     true, claimed = (weights @ own @ weights.T for own in (cov, fit.cov[0]))
     return bool(np.abs(claimed - true).max() < 2e-3 * true.max())
