@@ -206,7 +206,9 @@ def test_the_design_report(report, figures):
         and "differ" not in page.words.replace("difference", "")
     )
     for row in design.table()[:2].itertuples():
-        assert page.has_row(row.look, row.boundary, row.futility_bound, row.alpha_spent)
+        efficacy = row.boundary, row.nominal_p, row.effect_boundary
+        futility = row.futility_bound, row.futility_p, row.effect_futility
+        assert page.has_row(row.look, *efficacy, *futility, row.alpha_spent)
         assert page.has_row(row.look, row.reject, row.stop)
     assert page.has_row("power", *run.measures["power"])
     with pytest.raises(SeqmixedError, match="must come from seqmixed.simulate"):
