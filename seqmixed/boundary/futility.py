@@ -153,20 +153,21 @@ def conditional_power(
     effect: float | None = None,
     information: float | None = None,
 ) -> float:
-    """The probability of ending above a final boundary, given the statistic so far.
+    """The probability of ending beyond a final boundary, given the statistic so far.
 
     Looks in between are ignored.
 
     Parameters
     ----------
     z
-        The statistic so far, signed so that benefit is positive.
+        The statistic so far.
     fraction
         The share of the final information that it rests on.
     boundary
-        The last look's critical value, on the z scale and in the same direction.
+        The last look's critical value, on the z scale. A negative one is crossed downwards, as in
+        the tables of a one-sided plan in which lower is better.
     effect
-        The true effect to assume, in the same direction; by default the observed one.
+        The true effect to assume, signed like the statistic; by default the observed one.
     information
         With ``effect``: the last look's information, 1 / variance of its estimate.
 
@@ -186,7 +187,9 @@ def conditional_power(
         amount = check_number("information, which an assumed effect needs,", information, 0)
         drift = np.array(check_number("effect", effect) * math.sqrt(amount))
     mean = final_mean(np.array(check_number("z", z)), t, drift)
-    return float(ndtr((mean - check_number("boundary", boundary)) / np.sqrt(1 - t)))
+    critical = check_number("boundary", boundary)
+    beyond = critical - mean if critical < 0 else mean - critical
+    return float(ndtr(beyond / np.sqrt(1 - t)))
 
 
 def beta_bounds(

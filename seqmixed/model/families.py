@@ -3,6 +3,7 @@
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from seqmixed.result import Array
@@ -30,3 +31,10 @@ def working_residuals(family: str, outcome: Array, predictor: Array) -> Array:
     """The residuals on the scale of the linear predictor."""
     mean = mean_of(family, predictor)
     return (outcome - mean) / variance_of(family, mean)
+
+
+def ratios(estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> dict[str, Array]:
+    """The columns that show differences of logarithms as ratios."""
+    with np.errstate(over="ignore"):
+        values = np.exp(np.array([estimate, lower, upper], dtype=float))
+    return dict(zip(("ratio", "ratio_lower", "ratio_upper"), values, strict=True))

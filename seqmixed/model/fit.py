@@ -13,7 +13,7 @@ from seqmixed.errors import SeqmixedError, check_choice, check_number, check_num
 from seqmixed.model.columns import match
 from seqmixed.model.estimand import Estimand, check_visits
 from seqmixed.model.estimates import Estimates
-from seqmixed.model.families import mean_of, variance_of
+from seqmixed.model.families import mean_of, ratios, variance_of
 from seqmixed.model.frame import Clean
 from seqmixed.model.matrices import native_labels
 from seqmixed.model.sample import estimable
@@ -199,8 +199,7 @@ class Fit(Result):
         columns = _columns(estimates, weights, effects.blind)
         table = Table({"contrast": names} | columns)
         if self.model.ratio:
-            lower, upper = np.exp(_interval(table, level))
-            table = table.assign(ratio=np.exp(table.estimate), ratio_lower=lower, ratio_upper=upper)
+            table = table.assign(**ratios(table["estimate"], *_interval(table, level)))
         return table
 
     def means(

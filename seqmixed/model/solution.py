@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,12 +102,12 @@ class Solution:
             count=np.ones((1, len(found.own))),
         )
 
-    def completers(self, last_visit: float | None) -> Array:
-        """By arm, the subjects with a row at ``last_visit`` or, between visits, after it."""
-        rows, by_visit = self.rows, self.population.matrices.model.by_visit
+    def completers(self, last_visit: Any, planned: Sequence[float] = ()) -> Array:
+        """By arm, the subjects who have reached ``last_visit``; all of them if that is None."""
+        matrices, rows = self.population.matrices, self.rows
         if last_visit is None:
             return self.subjects
-        there = rows.time == last_visit if by_visit else rows.time >= last_visit
+        there = has_reached(rows.time, matrices.times_at([last_visit])[0], matrices.model, planned)
         first_rows = np.unique(rows.subject[there], return_index=True)[1]
         return np.bincount(rows.arm[there][first_rows], minlength=len(self.subjects))
 
@@ -128,6 +128,14 @@ class Solution:
         zeros = np.zeros(len(times), int)
         rows = Rows(x, z, zeros, zeros, zeros + arm, times, self.rows.visits)
         return times, self.fitted.covariance(rows, np.arange(len(times))[None])[0]
+
+
+def has_reached(time: Array, last: float, model: Specification, planned: Sequence[float]) -> Array:
+    """Which rows are at the ``last`` visit, or nearer to it than to any other ``planned`` one."""
+    if model.by_visit:
+        return time == last
+    before = max((visit for visit in planned if visit < last), default=last)
+    return (time >= last) | (time > (before + last) / 2)
 
 
 def check_comparable(estimand: Estimand, blind: Array, notes: Sequence[Note]) -> Array:

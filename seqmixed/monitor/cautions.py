@@ -91,6 +91,8 @@ def _likely_slip(plan: Plan, evidence: Evidence, request: LookRequest) -> str:
             f"The total, {plan.total:g}, must be information: 1 / the variance of the final "
             "estimate, not its standard error, or a count of subjects or events."
         )
+    if plan.timing == "completers":
+        return f"The total, {plan.total:g}, must count the completers of all arms together."
     if plan.timing == "subjects" or rows == subjects:
         return (
             f"The total, {plan.total:g}, must count the subjects of all arms together, not of one "

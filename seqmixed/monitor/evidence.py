@@ -33,6 +33,8 @@ class Evidence:
         A stated fraction, which overrides the plan's timing.
     estimable
         By contrast, whether the data can estimate it yet. One that they cannot is not tested.
+    completers
+        By arm, the subjects who have reached the plan's last visit.
     """
 
     estimates: Estimates
@@ -44,6 +46,7 @@ class Evidence:
     at: Any = None
     fraction: float | None = None
     estimable: Array | bool = True
+    completers: Array | None = None
 
 
 class Statistics(NamedTuple):
@@ -70,6 +73,8 @@ def statistics(
     """
     if plan.inference == "normal":
         estimates = Estimates.exact(estimates.effects, estimates.cov)
+    elif plan.inference == "satterthwaite":
+        estimates = estimates.satterthwaite()
     if family.omnibus:
         return _omnibus_statistics(family, estimates)
     se, df = estimates.standard_errors(family.weights)

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from seqmixed.boundary.integral import JointNormal, correlation_of
 from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.boundary.schedule import complete_schedule
 from seqmixed.boundary.tails import t_of_z, z_of_t
+from seqmixed.model.families import ratios
 from seqmixed.monitor.alpha_spent import check_can_spend
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import one_more_look
@@ -58,6 +60,10 @@ def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> Fin
     else:
         table, words = _bootstrap(monitor, looks)
         table = table[estimable].reset_index(drop=True)
+    if plan.model is not None and plan.model.ratio and "adjusted" in table:
+        limits = [table.get(name, table["adjusted"] * np.nan) for name in ("lower", "upper")]
+        table = table.assign(**ratios(table["adjusted"], *limits)).dropna(axis=1, how="all")
+        words += f" The ratio is the adjusted {plan.model.ratio}."
     return FinalEstimates(table, preface + words)
 
 
@@ -83,9 +89,18 @@ def _stage_wise(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
     information = np.maximum.accumulate(1 / variance)
     z = float(z_of_t(sign * row["statistic"], row["df"]))
 
+    dependent = None
+    if not plan.independent_increments and len(looks) > 1:
+        weights, information = monitor.family.weights[0], 1 / variance
+        cov = np.einsum("a,tjakb,b->tjk", weights, history[-1].joint, weights)
+        dependent = JointNormal(correlation_of(cov), np.arange(len(looks)), sides=1)
+
     def beyond(mean: float) -> tuple[float, float]:
         """The probabilities of a less and of a more extreme outcome."""
         means = mean * np.sqrt(information / information[-1])
+        if dependent is not None:
+            above = dependent.exits(np.append(upper, z)[None], lower[None], means).sum()
+            return 1 - above, above
         below, above = exit_probabilities(
             information, np.append(lower, z), np.append(upper, z), means
         )
@@ -158,6 +173,8 @@ def _to_the_end(
     if len(planned) <= last.number:
         planned = np.arange(1.0, last.number + 2)
         assumed += " A trial that goes on has one more look, at the end."
+    if not plan.independent_increments:
+        assumed += " The looks not made are taken to add independent increments."
     reached = last.memory["information"]
     if reached is None:
         reached = last.fraction

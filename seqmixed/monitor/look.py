@@ -32,7 +32,8 @@ class Look(Result):
     subjects, rows, dropped
         Counts by arm, and the rows left out for missing values.
     components
-        The fit's ``llf``, ``scale``, ``cov_re`` and ``singular``.
+        The fit's ``llf``, ``scale``, ``cov_re`` and ``singular``; with a covariance, also the
+        ``structure`` that was used, and its matrices ``by_visit`` over ``visits``.
     notes
         Each `Note` on its data and fit, and on changes since the look before.
     options
@@ -106,6 +107,8 @@ class Look(Result):
         facts = [f"fraction {self.fraction:.3g}"]
         if sum(self.rows):
             facts += [f"{sum(self.subjects):,} subjects", f"{sum(self.rows):,} rows"]
+        if "structure" in self.components:
+            facts.append(f"{self.components['structure']} covariance")
         facts.append(f"alpha spent {self.results['alpha_spent'].max():.4g}")
         return f"{title}: {', '.join(facts)}."
 

@@ -27,6 +27,11 @@ def conditional_powers(plan: Plan, looks: Sequence[Look], effect: float | None) 
             "Conditional power needs cumulative contrasts on a spending boundary. For a given "
             "final boundary, use seqmixed.conditional_power."
         )
+    if not plan.independent_increments:
+        raise SeqmixedError(
+            "Conditional power needs independent increments, which robust inference does not have. "
+            "For a rough figure that assumes them, use seqmixed.conditional_power."
+        )
     table = last.results
     undecided = table["decision"].isin(["continue", "futile"]).to_numpy()
     chosen = undecided & was_estimable(last) & ~monitor.withdrawn_contrasts[0]

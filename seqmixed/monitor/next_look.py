@@ -131,7 +131,12 @@ def _moment(plan: Plan, seen: Observation, request: LookRequest) -> Any:
     needed = plan.timing == "calendar" and plan.total is not None and request.fraction is None
     if request.at is not None or not needed:
         return request.at
-    if seen.fit is None or seen.fit.model.time is None or isinstance(plan.total, str):
+    if (
+        seen.fit is None
+        or seen.fit.model.time is None
+        or seen.fit.model.labelled
+        or isinstance(plan.total, str)
+    ):
         raise SeqmixedError("With calendar timing, give the look's date or time as at.")
     return float(seen.fit.data[seen.fit.model.time].max())
 

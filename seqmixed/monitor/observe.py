@@ -23,9 +23,8 @@ from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.observation import Observation
-from seqmixed.monitor.outside import from_estimates
 from seqmixed.monitor.plan import Plan
-from seqmixed.monitor.row_history import fingerprint, reconcile, stack
+from seqmixed.monitor.row_history import Reconciled, fingerprint, reconcile, stack
 from seqmixed.notes import Note, remark, warning
 from seqmixed.result import Array, plain
 
@@ -53,15 +52,15 @@ def observe(
 ) -> Observation:
     """Analyse the data of the next look."""
     arms = earlier[0].arms if earlier else plan.arms or (whole.arms if whole else None)
-    if plan.model is None:
-        return from_estimates(plan, earlier, data, arms)
     model = plan.model
+    assert model is not None
     _check_estimand_is_fixed(model)
     rows = model.read(data, arms)
     family = plan.family(rows.arms)
     python = _unchanged_python(model, rows, earlier)
     history = reconcile([look.entry for look in earlier if look.entry], rows)
-    seen = Seen(history.seen, history.looks, history.visits, _planned_visits(plan, rows))
+    looks = _as_corrected(history) if _tests_new_data(plan, earlier) else history.looks
+    seen = Seen(history.seen, looks, history.visits, _planned_visits(plan, rows))
     found = fit_look(model, rows, seen)
     fit, solution = found.fit, found.solution
     usable, notes = _estimable(model, family, found)
@@ -78,6 +77,7 @@ def observe(
         np.bincount(solution.rows.arm)[None],
         solution.subjects[None],
         _covariance_at_the_end(plan, found, whole),
+        completers=solution.completers(plan.last_visit, seen.planned_visits)[None],
     )
     return Observation(
         family,
@@ -89,6 +89,20 @@ def observe(
         estimable=usable,
         components=_components(found) | ({"python": python} if python else {}),
     )
+
+
+def _tests_new_data(plan: Plan, earlier: Sequence[Look]) -> bool:
+    rejected = bool(earlier) and "reject" in set(earlier[-1].results["decision"])
+    return plan.statistic == "increment" or (plan.procedure == "conditional" and rejected)
+
+
+def _as_corrected(history: Reconciled) -> list[Array]:
+    """Each look's rows in their present version, so that an old mistake enters no increment."""
+    current = history.looks[-1]
+    present = np.full(history.visits.max() + 1, -1)
+    present[history.visits[current]] = current
+    versions = [present[history.visits[rows]] for rows in history.looks]
+    return [np.where(now < 0, then, now) for now, then in zip(versions, history.looks, strict=True)]
 
 
 def _planned_visits(plan: Plan, rows: Clean) -> Sequence[float]:

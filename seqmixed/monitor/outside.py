@@ -18,7 +18,7 @@ from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.plan_checks import check_arms
 from seqmixed.monitor.row_history import fingerprint
 from seqmixed.monitor.timing import planned_counts
-from seqmixed.notes import remark
+from seqmixed.notes import Note, remark
 from seqmixed.result import Array
 
 
@@ -165,7 +165,7 @@ def _independent_arms(
     history = _variances_by_look(earlier, variance, closed)
     # Information cannot fall, so a larger variance now means the earlier ones were understated.
     settled = np.maximum.accumulate(history[::-1])[::-1]
-    notes: list[str] = []
+    notes: list[Note] = []
     if np.any(settled > history * (1 + 1e-9)):
         text = (
             "A standard error is larger than at an earlier look; the boundary takes that as no "

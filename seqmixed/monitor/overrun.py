@@ -26,7 +26,7 @@ def planned_after_replay(plan: Plan, last: Look, evidence: Evidence) -> Array:
         return planned
     power = np.log(information) / np.log(sum(last.rows) / all_rows)
     share = min(evidence.rows.sum() / all_rows, 1.0)
-    return np.asarray(evidence.estimates.cov * share**power)
+    return np.asarray(evidence.estimates.working_cov * share**power)
 
 
 def fraction_by_overrun(plan: Plan, family: Family, last: Look, evidence: Evidence) -> float:

@@ -76,6 +76,8 @@ class Plan(PlanSettings):
         - ``"subjects"``: subjects with at least one row.
         - ``"information"``: one over the variance of the contrasts.
         - ``"calendar"``: the time since ``start``.
+        - ``"completers"``: subjects seen at the compared visit; for a slope, at the window's end or
+          the last planned visit.
     total
         The planned end in the unit of ``timing``, over all arms: a number, a date, or a design
         such as ``{"subjects": 50, "visits": [0, 1, 2]}`` with subjects per arm.
@@ -101,6 +103,9 @@ class Plan(PlanSettings):
         - ``"kenward-roger"``: adjusted standard errors, and each contrast's own degrees of freedom.
         - ``"normal"``: not at all; the variances are taken as known.
         - ``"multivariate-t"``: jointly, on the smallest degrees of freedom, as in Dunnett's test.
+        - ``"satterthwaite"``: unadjusted standard errors, with each contrast's degrees of freedom.
+        - ``"robust"``: the small-sample sandwich, which holds when the model's covariance is wrong.
+          A model with a ``family`` always has it.
     futility
         A `Futility`, or a list of non-binding z bounds in the direction of benefit.
     subsets

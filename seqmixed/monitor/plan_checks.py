@@ -14,7 +14,15 @@ from seqmixed.model.planned import PlannedDesign, check_by_arm
 from seqmixed.monitor.allocation import as_allocation
 from seqmixed.monitor.contrasts import Family, as_list, check_contrasts
 from seqmixed.monitor.moments import check_moment
-from seqmixed.monitor.settings import Better, Inference, PlanSettings, Procedure, Statistic, Timing
+from seqmixed.monitor.settings import (
+    COUNTED,
+    Better,
+    Inference,
+    PlanSettings,
+    Procedure,
+    Statistic,
+    Timing,
+)
 
 
 def tidied(plan: PlanSettings) -> dict[str, Any]:
@@ -49,14 +57,20 @@ def tidied(plan: PlanSettings) -> dict[str, Any]:
         "calibrate": check_flag("calibrate", plan.calibrate),
         "timing": check_choice("timing", plan.timing, get_args(Timing)),
         "procedure": check_choice("procedure", plan.procedure, get_args(Procedure)),
-        "inference": check_choice("inference", plan.inference, get_args(Inference)),
+        "inference": _check_inference(plan),
         "statistic": check_choice("statistic", plan.statistic, get_args(Statistic)),
     }
 
 
 def check_together(plan: PlanSettings) -> None:
     """Refuse tidied arguments that do not go together, whatever the arms are."""
-    for conflicts in (_hypothesis_conflicts, _procedure_conflicts, _timing_conflicts):
+    for conflicts in (
+        _hypothesis_conflicts,
+        _procedure_conflicts,
+        _robust_conflicts,
+        _timing_conflicts,
+        _visit_conflicts,
+    ):
         for message in conflicts(plan):
             raise SeqmixedError(message)
     check_boundary(plan, 1)
@@ -132,6 +146,41 @@ def _procedure_conflicts(plan: PlanSettings) -> Iterator[str]:
         )
 
 
+def _robust_conflicts(plan: PlanSettings) -> Iterator[str]:
+    if plan.independent_increments:
+        return
+    if plan.model is None:
+        yield "Robust inference needs a model. Estimates made elsewhere bring their own errors."
+    by_power = plan.futility is not None and plan.futility.conditional_power is not None
+    efficient = plan.allocation is not None and plan.allocation.rule.startswith("efficient")
+    if plan.procedure == "conditional" or plan.recalibrated or by_power or efficient:
+        yield (
+            "The conditional procedure, futility by conditional power, the SCPRT, consecutive "
+            "rejections and efficient allocation need independent increments, which robust "
+            "inference does not have. Use step-down, futility bounds or beta spending, and a "
+            "spending function."
+        )
+
+
+def _visit_conflicts(plan: PlanSettings) -> Iterator[str]:
+    design, model = plan.design, plan.model
+    if model is None or model.time is None:
+        return
+    if plan.timing == "completers" and plan.last_visit is None:
+        yield (
+            "timing='completers' needs the visit that completes a subject. Give the model "
+            "compare_at, a window or visits, or give total as a design."
+        )
+    if design and model.labelled and len(design.visits) != len(model.visits or ()):
+        yield (
+            "With labelled visits, a design as total needs the model's visits: list the labels "
+            "there, one for each of the design's times."
+        )
+    compared = model.target.compare_at or ()
+    if design and model.by_visit and not model.labelled and set(compared) - set(design.visits):
+        yield f"compare_at is {model.compare_at}, which is no visit of the plan's total."
+
+
 def _timing_conflicts(plan: PlanSettings) -> Iterator[str]:
     design, model = plan.design, plan.model
     if plan.start is not None and plan.timing != "calendar":
@@ -140,7 +189,7 @@ def _timing_conflicts(plan: PlanSettings) -> Iterator[str]:
         yield "Calendar time needs its end as total: a number or a date, not a design."
     if plan.total is not None and isinstance(plan.total, str) != isinstance(plan.start, str):
         yield "With calendar timing, give start and total both as dates or both as numbers."
-    counts_rows = design is not None or plan.timing in ("observations", "subjects")
+    counts_rows = design is not None or plan.timing in COUNTED
     if model is None and plan.total is not None and counts_rows:
         yield (
             "Without a model there are no rows to count. Use timing='information' or 'calendar' "
@@ -152,6 +201,17 @@ def _timing_conflicts(plan: PlanSettings) -> Iterator[str]:
         yield "The model has no time column, so its total takes no visits."
     if isinstance(plan.shares, float):
         yield "shares must give a number for each arm."
+
+
+def _check_inference(plan: PlanSettings) -> str:
+    inference = check_choice("inference", plan.inference, get_args(Inference))
+    if plan.model is None or plan.model.family == "normal":
+        return inference
+    if inference not in (PlanSettings.inference, "robust"):
+        raise SeqmixedError(
+            f"A {plan.model.family} outcome has robust inference only. Leave inference out."
+        )
+    return "robust"
 
 
 def _check_total(total: Any, timing: str) -> Any:

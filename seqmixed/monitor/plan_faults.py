@@ -31,6 +31,12 @@ def plan_faults(plan: PlanSettings, family: Family | None) -> Iterator[str]:
     """All that can be known when the plan is made. ``family`` is None if it names no arms."""
     yield from _futility_faults(plan)
     yield from _schedule_faults(plan)
+    if plan.model is not None and plan.model.by_visit and not plan.model.target.visits:
+        yield (
+            f"The formula {plan.model.formula!r} has a mean for each visit, so an arm has no "
+            "single slope. Give the model compare_at, the visit at which the arms are compared, or "
+            "a window."
+        )
     if family is None and not isinstance(plan.contrasts, str):
         yield from _refusal(lambda: check_boundary(plan, len(plan.contrasts)))
         family = family_as_written(plan.contrasts, plan.control)

@@ -8,8 +8,11 @@ import pandas as pd
 
 from seqmixed.boundary.schedule import check_rising
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.columns import as_labels, as_numbers, find_column, first_rows
+from seqmixed.model.columns import as_labels, as_numbers, find_column, first_rows, match
 from seqmixed.model.frame import Clean
+from seqmixed.model.model import Model
+from seqmixed.model.solution import has_reached
+from seqmixed.model.visits import times_of
 from seqmixed.monitor.contrasts import as_list
 from seqmixed.monitor.moments import check_moment
 from seqmixed.monitor.observe import WholeDesign
@@ -57,6 +60,8 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
             "A replay needs a plan with a model, and a column to cut on. Without a time in the "
             "model, name one as by, such as the order of entry."
         )
+    if model.labelled and by is None:
+        raise SeqmixedError("The model's visits are labels, so name a date or a number as by.")
     moments = [check_moment("Each of looks", look) for look in as_list("looks", looks)]
     plan.check_looks(len(moments))
     column = find_column(data, name)
@@ -134,6 +139,16 @@ def _dates(column: pd.Series) -> pd.Series:
     return dates
 
 
+def _completers(model: Model, last_visit: Any, whole: Clean) -> pd.Series:
+    column = whole.frame[model.time]
+    if model.labelled:
+        labels = list(column.cat.categories)
+        last_visit = labels.index(match("visit", last_visit, labels))
+    there = whole.frame[has_reached(times_of(column), last_visit, model, ())]
+    by_arm = there.groupby(model.arm, observed=False)
+    return by_arm[model.subject].nunique() if model.subject else by_arm.size()
+
+
 def _with_total(plan: Plan, whole: Clean, moments: list[Any], column: pd.Series) -> Plan:
     if plan.total is not None or plan.timing == "information":
         return plan
@@ -144,6 +159,8 @@ def _with_total(plan: Plan, whole: Clean, moments: list[Any], column: pd.Series)
     counts = by_arm.size()
     if plan.timing == "subjects" and whole.roles.subject:
         counts = by_arm[whole.roles.subject].nunique()
+    if plan.timing == "completers" and plan.model and plan.last_visit is not None:
+        counts = _completers(plan.model, plan.last_visit, whole)
     uneven = counts.nunique() > 1 and counts.min() > 0
     return plan.replace(
         total=counts.sum(), shares=plan.shares or (counts.to_dict() if uneven else None)

@@ -11,13 +11,16 @@ from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign
 
 Better: TypeAlias = Literal["higher", "lower"]
-Timing: TypeAlias = Literal["observations", "information", "subjects", "calendar"]
+Timing: TypeAlias = Literal["observations", "information", "subjects", "calendar", "completers"]
 Procedure: TypeAlias = Literal[
     "stepdown", "stop", "conditional", "recycle", "directional", "bonferroni"
 ]
-Inference: TypeAlias = Literal["kenward-roger", "normal", "multivariate-t"]
+Inference: TypeAlias = Literal[
+    "kenward-roger", "normal", "multivariate-t", "satterthwaite", "robust"
+]
 Statistic: TypeAlias = Literal["cumulative", "increment"]
 
+COUNTED = ("observations", "subjects", "completers")  # the timings that count
 CALLABLE = "callable"  # what a record holds in place of a user's spending function
 
 
@@ -87,12 +90,38 @@ class PlanSettings:
         return PlannedDesign(**self.total) if isinstance(self.total, Mapping) else None
 
     @property
+    def last_visit(self) -> Any:
+        """The visit that makes a subject a completer: the estimand's last, or else the design's."""
+        if self.model is None or self.model.time is None:
+            return None
+        model, planned = self.model, self.design.visits if self.design else None
+        visits = model.target.visits or model.visits or planned or (None,)
+        return visits[-1] if model.labelled else max(visits)
+
+    @property
+    def independent_increments(self) -> bool:
+        """Whether what a look adds to an estimate is independent of the earlier looks'."""
+        return self.inference != "robust"
+
+    @property
     def sign(self) -> int:
         """1 if higher is better, -1 if lower is."""
         return sign_of(self.better or "higher")
 
     def spending_function(self) -> Spending:
-        """The spending function of a plan without a shape."""
+        """The spending function of a plan without a shape.
+
+        Returns
+        -------
+        Spending
+            Its ``levels(fractions)`` gives the cumulative alpha at a series of looks.
+
+        Examples
+        --------
+        >>> from seqmixed import Plan
+        >>> Plan(control="c", spending="power(2)").spending_function().levels([0.5, 1]).tolist()
+        [0.0125, 0.05]
+        """
         if self.spending == CALLABLE:
             return Spending(CALLABLE, self.alpha, self.sides)
         sides = 1 if self.contrasts == "omnibus" else self.sides

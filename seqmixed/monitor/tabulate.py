@@ -6,6 +6,7 @@ import numpy as np
 
 from seqmixed.boundary.consecutive import consecutive_exits
 from seqmixed.boundary.tails import f_of_z, t_of_z
+from seqmixed.model.families import ratios
 from seqmixed.monitor.rules import NEVER, Comparison, Monitor, Step
 from seqmixed.monitor.sequences import TestSequence
 from seqmixed.result import Array, Table
@@ -58,7 +59,10 @@ def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
         "tested": np.isin(range(len(estimate)), list(tries)),
         "decision": _decisions(monitor, bool(step.ended[0])),
     }
-    return Table({name: columns[name] for name in COLUMNS})
+    shown = {name: columns[name] for name in COLUMNS}
+    if plan.model is not None and plan.model.ratio and not monitor.family.omnibus:
+        shown |= ratios(columns["estimate"], columns["lower"], columns["upper"])
+    return Table(shown)
 
 
 def _test_columns(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> dict[str, Any]:

@@ -1,14 +1,16 @@
-"""How far a trial has come: the fraction at a look, by each of the four timings."""
+"""How far a trial has come: the fraction at a look, by each of the timings."""
 
 import numpy as np
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.model.columns import match
 from seqmixed.model.estimates import variances
-from seqmixed.model.planned import by_arm
+from seqmixed.model.planned import PlannedDesign, by_arm
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.moments import as_number
 from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.settings import COUNTED
 from seqmixed.result import Array
 
 NEARLY_ALL = 1 - 1e-9  # a share that has reached the whole, but for rounding
@@ -31,13 +33,28 @@ def calendar_fraction(plan: Plan, at: float | str) -> float:
 
 
 def planned_counts(plan: Plan, arms: tuple[str, ...]) -> Array:
-    """Each arm's planned rows or subjects; its plain share if the plan counts neither."""
+    """Each arm's planned rows, subjects or completers; its plain share if the plan counts none."""
     if (design := plan.design) is not None:
         due = design.due_in_full(arms)
+        if plan.timing == "completers":
+            return due.sum(axis=1) * _share_completing(plan, design, arms)
         return design.observations(arms, due) if plan.timing == "observations" else due.sum(axis=1)
     shares = by_arm("shares", plan.shares or 1.0, arms)
-    counted = plan.timing in ("observations", "subjects") and plan.total is not None
+    counted = plan.timing in COUNTED and plan.total is not None
     return shares / shares.sum() * (plan.total if counted else 1)
+
+
+def _share_completing(plan: Plan, design: PlannedDesign, arms: tuple[str, ...]) -> Array:
+    """By arm, the share of the design's subjects who attend the plan's last visit."""
+    model, last = plan.model, plan.last_visit
+    if model is None or last is None:
+        return np.ones(len(arms))
+    if model.labelled:
+        labels = list(model.visits or ())
+        visit = labels.index(match("visit", last, labels))
+    else:
+        visit = min(int(np.searchsorted(design.visits, last)), len(design.visits) - 1)
+    return design.retention(arms)[:, visit] * (1 - design.missed if visit else 1)
 
 
 def fraction_reached(
@@ -53,6 +70,7 @@ def fraction_reached(
         now = 1 / variances(family.weights, evidence.estimates.cov)
         end = plan.total
         if evidence.planned is not None and not isinstance(end, float):
+            now = 1 / variances(family.weights, evidence.estimates.working_cov)
             end = 1 / variances(family.weights, evidence.planned)
         counted = np.ones(now.shape) if family.omnibus else open_contrasts
         return (now * counted).sum(axis=1) / (end * counted).sum(axis=1)
@@ -61,6 +79,8 @@ def fraction_reached(
     if plan.timing == "calendar":
         return np.array([calendar_fraction(plan, evidence.at)])
     counts = evidence.rows if plan.timing == "observations" else evidence.subjects
+    if plan.timing == "completers" and evidence.completers is not None:
+        counts = evidence.completers
     return (counts * open_arms).sum(axis=1) / (open_arms @ planned_counts(plan, family.arms))
 
 
@@ -80,7 +100,7 @@ def information_fraction(
 ) -> Array | None:
     """Each contrast's share of its final information, or None if the plan does not tell it."""
     if evidence.planned is not None:
-        now = variances(family.weights, evidence.estimates.cov)
+        now = variances(family.weights, evidence.estimates.working_cov)
         return variances(family.weights, evidence.planned) / now
     if plan.timing == "information" or plan.model is None or plan.model.time is None:
         return np.repeat(fraction[:, None], len(family.weights), axis=1)

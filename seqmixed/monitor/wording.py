@@ -9,6 +9,7 @@ TIMINGS = {
     "information": "information",
     "subjects": "subjects",
     "calendar": "calendar time",
+    "completers": "completers",
 }
 PROCEDURES = {
     "stepdown": "After a rejection the other contrasts go on, with the boundaries they would "
@@ -27,6 +28,8 @@ INFERENCES = {
     "normal": "The statistics are treated as normal, with known variances.",
     "multivariate-t": "The statistics are treated as multivariate t, with the smallest "
     "Kenward-Roger degrees of freedom.",
+    "satterthwaite": "Degrees of freedom are Satterthwaite's, with unadjusted standard errors.",
+    "robust": "Standard errors are robust (CR2), with Bell and McCaffrey's degrees of freedom.",
 }
 
 

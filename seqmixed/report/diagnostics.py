@@ -9,7 +9,15 @@ from scipy.stats import probplot
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.fit import Fit
 from seqmixed.report import style
-from seqmixed.report.fit_plots import OWN_NAMES, arms_of, outcome_name, pooled, rows_of, strip
+from seqmixed.report.fit_plots import (
+    OWN_NAMES,
+    arms_of,
+    name_visits,
+    outcome_name,
+    pooled,
+    rows_of,
+    strip,
+)
 from seqmixed.report.names import Names
 from seqmixed.report.style import INK, MUTED
 from seqmixed.result import Array, Table
@@ -44,15 +52,23 @@ def residuals_time(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     if fit.model.time is None:
         raise SeqmixedError("This model has no time column. Plot 'residuals' instead.")
     _against(rows_of(fit), "time", ax, "Residuals against time", names.text(fit.model.time, "time"))
+    name_visits(fit, ax, names)
 
 
 def _variances(fit: Fit, rows: Table) -> Array:
     """Each row's residual variance."""
+    if fit.structure is not None and not fit.model.mixed:  # it may differ between visits
+        found = np.empty(len(rows))
+        for positions, covariances in fit.subject_covariances():
+            found[positions] = np.einsum("sii->si", covariances)
+        return found
     return np.broadcast_to(np.asarray(fit.scale), len(fit.effects))[rows["arm"]]
 
 
 def normal(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     """Ordered residuals against normal quantiles. Arms with their own variances are scaled."""
+    if fit.model.family != "normal":
+        raise SeqmixedError("This model does not assume normal outcomes. Plot 'residuals-time'.")
     rows = rows_of(fit)
     scaled = rows["residual"].to_numpy() / np.sqrt(_variances(fit, rows))
     (quantiles, ordered), (slope, level, _) = probplot(scaled)
@@ -89,6 +105,8 @@ def variogram(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     Residuals about the subjects' own lines would not do: fitting those lines correlates them.
     """
     model = fit.model
+    if model.labelled:
+        raise SeqmixedError("A variogram needs times, not labels. Plot 'correlation' instead.")
     if not (model.time and model.subject and fit.data[model.subject].duplicated().any()):
         raise SeqmixedError("A variogram needs subjects seen at several times. Plot 'residuals'.")
     pairs, *sums = _pairs_by_lag(fit)
@@ -119,7 +137,7 @@ def random_effects(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     # Effects that are named after arms come in the arms' order, which a mask must not show.
     order = np.arange(len(shown)) if all(shown) else np.argsort(-variances)
     effects = [
-        (shown[k] or f"effect {row + 1}") + " (no variance)" * bool(absent[k])
+        (shown[k] or f"effect {row + 1}") + (" (no variance)" if absent[k] else "")
         for row, k in enumerate(order)
     ]
     places = style.rows(ax, list(arms.values()), effects, "Random effect")

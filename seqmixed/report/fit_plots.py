@@ -40,6 +40,16 @@ def outcome_name(fit: Fit, names: Names) -> str:
     return names.text(column_of(left.trees()[0]) or ":".join(left.terms[0]), "outcome")
 
 
+def name_visits(fit: Fit, ax: Axes, names: Names) -> None:
+    """Put the visits' labels, if they have any, on a time axis that holds their positions."""
+    if fit.model.labelled:
+        labels = fit.data[fit.model.time].cat.categories
+        shown = [names.text(label, f"visit {k + 1}") for k, label in enumerate(labels)]
+        ax.set_xticks(
+            range(len(shown)), shown, rotation=45 if len(shown) > 6 else 0, parse_math=False
+        )
+
+
 def pooled(rows: Table, by: str) -> Table:
     """Means at each value of a column or, if it has many, in bins that hold equally many rows."""
     values = rows[by].to_numpy()
@@ -71,11 +81,12 @@ def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
         marks = style.dots(number, markerfacecolor="white", markersize=5, zorder=2.5)
         ax.plot(means["time"], means["outcome"], **marks, gid="observed")
         keys.append((style.symbol(**look, markerfacecolor="white"), name))
-    how = ", averaged over covariates" * adjusted
+    how = ", averaged over covariates" if adjusted else ""
     keys.append((style.symbol(linewidth=1.9), f"Lines: fitted{how}"))
     keys.append((style.symbol(**style.dots(color=INK, mfc="white")), "Markers: observed means"))
     keys += _own_lines(rows, ax) if fit.model.subject else []
     style.label(ax, "Growth by arm", names.text(fit.model.time, "time"), outcome_name(fit, names))
+    name_visits(fit, ax, names)
     return style.legend(ax, keys)
 
 
@@ -86,17 +97,16 @@ def _own_lines(rows: Table, ax: Axes) -> list[Key]:
     paths = [own[["time", "outcome"]].to_numpy() for _, own in chosen.groupby("subject")]
     ax.add_collection(LineCollection(paths, colors="0.87", linewidths=0.6, zorder=1))
     ax.autoscale_view()
-    share = f" ({len(picked)} of {len(subjects):,})" * (len(picked) < len(subjects))
+    share = f" ({len(picked)} of {len(subjects):,})" if len(picked) < len(subjects) else ""
     return [(style.symbol(color="0.8", linewidth=0.8), f"Subjects{share}")]
 
 
 def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]]:
     """Each arm's predicted mean over the times at which it was seen."""
     model = fit.model
+    curved = bool(model.target.visits) or model.family != "normal"
     spans = rows.groupby("arm")["time"].agg(["min", "max"]).to_numpy()
-    times = np.union1d(
-        spans, np.linspace(spans.min(), spans.max(), _GRID if model.target.visits else 2)
-    )
+    times = np.union1d(spans, np.linspace(spans.min(), spans.max(), _GRID if curved else 2))
     if model.by_visit:
         times = np.unique(rows["time"])
     seen = (spans[:, :1] <= times) & (times <= spans[:, 1:])

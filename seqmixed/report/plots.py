@@ -22,7 +22,15 @@ from seqmixed.model.fit import Fit
 from seqmixed.monitor.trial import Trial
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Comparison, Simulation
-from seqmixed.report import design_plots, diagnostics, fit_plots, method_plots, style, trial_plots
+from seqmixed.report import (
+    correlation,
+    design_plots,
+    diagnostics,
+    fit_plots,
+    method_plots,
+    style,
+    trial_plots,
+)
 from seqmixed.result import Result
 
 Drawing = Callable[..., None]  # takes the result and the axes
@@ -33,6 +41,7 @@ FIT_PLOTS: dict[str, Drawing] = {
     "residuals-time": diagnostics.residuals_time,
     "normal": diagnostics.normal,
     "variogram": diagnostics.variogram,
+    "correlation": correlation.correlation,
     "random-effects": diagnostics.random_effects,
 }
 

@@ -31,7 +31,10 @@ _DIAGNOSTICS = {
     "residuals-time": "Local means that leave zero show where the model misses the course in time.",
     "normal": "Points that leave the line show skewness, heavy tails or outliers.",
     "variogram": "For pairs of a subject's rows, about the fixed part of the model. Points below "
-    "the line at short lags suggest serial correlation, which the model leaves out.",
+    "the line at short lags suggest more serial correlation than the model has.",
+    "correlation": "Between the visits, about the fixed part of the model. A structure that fits "
+    "has the same pattern on both sides of the diagonal. Cells with few subjects are noisy, and "
+    "dropout that depends on outcomes also parts the two sides.",
     "random-effects": "One point per subject. Look for outlying subjects, and for arms that differ "
     "in spread. Predictions are shrunk towards zero.",
 }

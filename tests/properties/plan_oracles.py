@@ -171,10 +171,7 @@ def a_corrected_export_equals_a_clean_one(case, trial, steps, folder):
         other = Trial(trial.plan)
         other.look(data, test=[], **timing_of(case, 0) | {"fraction": case.fractions[0]})
         tables.append(other.look(rows, **timing_of(case, len(case.entered) - 1)).table())
-    compared = ["estimate", "se", "df", "statistic"]
-    if column == "age" and trial.plan.statistic == "increment":
-        compared.remove("statistic")  # it is measured from look 1 with the covariates it then had
-    for name in compared:
+    for name in ("estimate", "se", "df", "statistic"):
         assert_allclose(tables[1][name], tables[0][name], rtol=1e-4, err_msg=name)
 
 
@@ -200,6 +197,7 @@ def look_ahead(trial):
         assert split.sum() == 20
         assert split.min() >= 0
     cumulative = plan.statistic == "cumulative" and plan.procedure != "conditional"
+    cumulative &= plan.inference != "robust"
     projected = plan.model is None or plan.model.time is None or plan.design
     if cumulative and projected and not plan.recalibrated and plan.contrasts != "omnibus":
         assert trial.conditional_power().conditional_power.between(0, 1).all()
@@ -223,7 +221,8 @@ def is_fitted(case):
 
 
 def has_closed_form(case):
-    return case.source.formula in (None, "y ~ arm") and not case.source.arguments
+    plain = case.source.formula in (None, "y ~ arm") and not case.source.arguments
+    return plain and case.settings["inference"] != "robust"
 
 
 def can_be_mirrored(case):

@@ -35,6 +35,9 @@ class Source:
         return Model(formula or self.formula, arm="arm", subject="id", **self.arguments)
 
 
+BY_ARM = {"random": "~ 0 + t", "variance": "by-arm"}
+MMRM = {"time": "t", "covariance": ["unstructured", "ar1"], "compare_at": 2}
+
 # Each with its share of the plans. Fits cost most of the time.
 SOURCES = {
     "outside": (14, Source()),
@@ -43,6 +46,9 @@ SOURCES = {
     "ancova": (1, Source("y ~ arm + age", "y ~ 0 + arm + I((age - 50) / 10)")),
     "modifier": (1, Source("y ~ arm * age", "y ~ 0 + arm + arm:I(age - 50)")),
     "slopes": (2, Source("y ~ arm * t", "y ~ 0 + arm + arm:I(2 * t - 1)", {"time": "t"})),
+    "slopes by arm": (1, Source("y ~ arm * t", "y ~ 0 + arm / t", {"time": "t"} | BY_ARM)),
+    "mmrm": (2, Source("y ~ arm * C(t) + age", "y ~ 0 + arm:C(t) + I(age - 50)", MMRM)),
+    "serial": (1, Source("y ~ arm * t", "y ~ 0 + arm / t", {"time": "t", "covariance": "ar1"})),
 }
 
 # Arguments of Plan that are drawn independently. A value that repeats is drawn more often.
@@ -52,7 +58,9 @@ CHOICES = {
     "better": [None, "higher", "lower", "lower"],
     "procedure": ["stepdown", "stepdown", "stop", "conditional", "recycle", "directional"]
     + ["bonferroni"],
-    "inference": ["kenward-roger"] * 3 + ["normal"] * 2 + ["multivariate-t"],
+    "inference": ["kenward-roger"] * 3
+    + ["normal"] * 2
+    + ["multivariate-t", "satterthwaite", "robust", "robust"],
     "statistic": ["cumulative", "cumulative", "increment"],
     "allocation": [None] * 8 + ["pairwise", "best", "anscombe", "efficient", "efficient-twice"],
 }
@@ -124,7 +132,9 @@ def timing(rng, case):
         totals = [{}, {"timing": "information", "total": SUBJECTS / 2}]
         return pick(rng, [*totals, {"timing": "calendar", "total": 1}])
     design = {"subjects": SUBJECTS} | ({"visits": VISITS} if case.source.repeated else {})
-    totals = [{"timing": kind, "total": design} for kind in ("observations", "information")]
+    totals = [
+        {"timing": kind, "total": design} for kind in ("observations", "information", "completers")
+    ]
     rule = case.settings.get("futility")
     projects = "shape" in case.settings or (rule is not None and rule.conditional_power)
     # To project the information of slopes takes a design. Only a replay can do without.

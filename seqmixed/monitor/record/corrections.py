@@ -69,7 +69,7 @@ CORRECTIONS = (
     Correction(
         "0.2.0",
         "a covariate that stands for time is no longer held fixed while arms are compared",
-        lambda plan, looks: _noted(looks, "time-column"),
+        lambda plan, looks: _noted(looks, "time-covariate"),
     ),
     Correction(
         "0.2.0",

@@ -77,7 +77,7 @@ _SENTENCES = (
     _Sentence("levels-alike", r"The levels .* are kept apart; are they one\?"),
     _Sentence("arm-spellings", r"Arm labels .* are read as .*"),
     _Sentence(
-        "time-column",
+        "time-covariate",
         r".* is a function of .*, yet slopes hold it fixed\. .*",
         "A covariate is a function of time, yet slopes hold it fixed (details withheld).",
         "warning",
