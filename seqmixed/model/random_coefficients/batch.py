@@ -9,10 +9,13 @@ from seqmixed.model.estimator import BatchLook, VisitGrid
 from seqmixed.model.random_coefficients.coordinates import Coordinates
 from seqmixed.model.random_coefficients.kenward_roger import estimate
 from seqmixed.model.random_coefficients.moments import Components, Moments, gram
+from seqmixed.model.random_coefficients.pooling import ArmDesigns, pooled_once
 from seqmixed.model.random_coefficients.reml import is_singular, optimise
 from seqmixed.model.rows import SubjectArrays
 from seqmixed.model.specification import Specification
 from seqmixed.result import Array
+
+_EMPTY = 1e-11  # an eigenvalue of X'X below this share of the largest is zero
 
 
 class BatchFitter:
@@ -32,10 +35,13 @@ class BatchFitter:
 
     def enrol(self, subjects: SubjectArrays) -> None:
         """Take the subjects, pooled if they are alike."""
+        # Axes: t trials, a and b random columns, v visits, g subjects.
         z = np.einsum("tavg,ab->tbvg", subjects.z, self._coordinates.to_z)
         self._subjects, self._weight = replace(subjects, z=z), np.ones(subjects.y.shape[-1])
-        if subjects.alike:
-            self._subjects, self._weight = _pooled(self._subjects)
+        self._arm_designs = ArmDesigns.of(self._subjects, len(self._functions))
+        if subjects.alike and (self._arm_designs is None or _enter_in_few_waves(subjects)):
+            self._subjects, self._weight = pooled_once(self._subjects)
+            self._arm_designs = None
 
     def keep(self, trials: Array) -> None:
         """Go on with these trials only."""
@@ -44,8 +50,9 @@ class BatchFitter:
 
     def look(self, last_look: Array, eligible: Array) -> BatchLook | None:
         """Fit the trials, and evaluate the earlier looks at the new variances."""
-        self._history.append(self._moments(self._subjects.seen(last_look)))
-        if (found := self._fit(self._history[-1], eligible)) is None:
+        moments, estimable = self._completed(self._moments(self._subjects.seen(last_look)))
+        self._history.append(moments)
+        if (found := self._fit(moments, eligible & estimable)) is None:
             return None
         fitted, components, estimates = found
         if len(fitted) < len(eligible):
@@ -69,33 +76,56 @@ class BatchFitter:
 
     def _moments(self, seen: Array) -> Moments:
         subjects, strata = self._subjects, self._coordinates.strata
+        if self._arm_designs is not None:
+            by_pattern = self._arm_designs.moments(seen, subjects.y, subjects.arm)
+            if by_pattern is not None:
+                return by_pattern
         reached = slice(0, int(np.flatnonzero(seen.any(axis=(0, 2))).max()) + 1)
         seen, z = seen[:, reached].astype(float), subjects.z[:, :, reached]
+        # D = [X y], as trials by columns by visits by subjects.
         d = np.empty((len(seen), subjects.x.shape[1] + 1, *seen.shape[1:]))
         d[:, :-1], d[:, -1] = subjects.x[:, :, reached], subjects.y[:, reached]
         stratum = subjects.arm if strata > 1 else None
         moments = Moments.from_visits(seen, z, d, self._weight, stratum, strata)
         visits = len(subjects.due)
-        scatter = np.flatnonzero(self._weight == 0).reshape(-1, visits)
-        return moments.pooled(scatter) if len(scatter) and 0 < z.shape[1] < visits else moments
+        scatter = np.flatnonzero(self._weight == 0).reshape(-1, visits)  # groups by stand-ins
+        if len(scatter) and 0 < z.shape[1] < visits:
+            return moments.pooled(scatter)
+        return moments
+
+    def _completed(self, moments: Moments) -> tuple[Moments, Array]:
+        """The moments with ``X`` of full rank, and by trial whether the effects can be estimated.
+
+        A direction that no row has, such as a visit still to come, gets one made-up row. That row
+        is fitted exactly, so the fit is that of a real look, which leaves the direction out.
+        """
+        products = (moments.within.sum(axis=1) + gram(moments.between))[:, :-1, :-1]
+        values = np.linalg.eigvalsh(products)
+        estimable = np.ones(len(products), bool)
+        short = np.flatnonzero(values[:, 0] <= _EMPTY * values[:, -1])
+        if not len(short):
+            return moments, estimable
+        values, vectors = np.linalg.eigh(products[short])
+        empty = values <= _EMPTY * values[:, -1:]
+        null = vectors * empty[:, None]  # trials, columns, directions
+        blind = np.abs(self._functions @ null).max(axis=(1, 2))
+        estimable[short] = blind < 1e-6 * np.abs(self._functions).max()
+        within, rows = moments.within.copy(), moments.rows.copy()
+        within[short, 0, :-1, :-1] += null @ null.swapaxes(1, 2)
+        rows[short, 0] += empty.sum(axis=1)
+        return replace(moments, within=within, rows=rows), estimable
 
     def _fit(self, moments: Moments, eligible: Array) -> tuple[Array, Components, Estimates] | None:
         """The trials that can be fitted, with their components and estimates."""
-        products = moments.within.sum(axis=1) + gram(moments.between)
-        values = np.linalg.eigvalsh(products[:, :-1, :-1])
-        enough = (values[:, 0] > 1e-11 * values[:, -1]) & (moments.residual_df > 0.5)
-        trials = np.flatnonzero(enough & eligible)
+        trials = np.flatnonzero(eligible & (moments.residual_df > 0.5))
         if not len(trials):
             return None
         if len(trials) < len(eligible):
             moments = moments.take(trials)
         if self._known is not None:
             known = self._known.take(np.zeros(len(trials), int))
-            return (
-                trials,
-                known,
-                Estimates.exact(*moments.generalised(known, self._functions, True)),
-            )
+            effects, cov = moments.generalised(known, self._functions, full_rank=True)
+            return trials, known, Estimates.exact(effects, cov)
         components, converged = optimise(moments)
         if not converged.any():
             return None
@@ -104,37 +134,13 @@ class BatchFitter:
             components = components.take(converged)
         estimates = estimate(moments, components, self._functions)
         fine = estimates.determined
-        return (trials[fine], components.take(fine), estimates.take(fine)) if fine.any() else None
+        if not fine.any():
+            return None
+        return trials[fine], components.take(fine), estimates.take(fine)
 
 
-def _pooled(subjects: SubjectArrays) -> tuple[SubjectArrays, Array]:
-    """Replace subjects with the same arm and visits by their mean and a root of their scatter.
-
-    That is a rotation of the subjects, which changes no cross-product, so a fit no longer grows
-    with their number. The weights are the group's size for its mean, and zero for its scatter.
-    """
-    visits = len(subjects.due)
-    key = np.vstack([subjects.arm, subjects.due])
-    kind = np.unique(key, axis=1, return_inverse=True)[1].ravel()
-    outcomes, sources, weights = [], [], []
-    for group in (np.flatnonzero(kind == k) for k in range(kind.max() + 1)):
-        y, weight = subjects.y[..., group], np.ones(len(group))
-        if len(group) > visits + 2:
-            mean = y.mean(axis=2, keepdims=True)
-            scatter = (y - mean) @ (y - mean).swapaxes(1, 2)
-            y = np.concatenate([mean * np.sqrt(len(group)), np.linalg.cholesky(scatter)], axis=2)
-            weight = np.append(len(group), np.zeros(visits))
-        outcomes.append(y)
-        weights.append(weight)
-        sources.append(group[: len(weight)])
-    source, weight = np.concatenate(sources), np.concatenate(weights)
-    pooled = SubjectArrays(
-        x=subjects.x[..., source] * np.sqrt(weight),
-        z=subjects.z if subjects.z.shape[-1] == 1 else subjects.z[..., source],
-        y=np.concatenate(outcomes, axis=2),
-        attended=subjects.attended[:1, :, source],
-        arm=subjects.arm[:, source],
-        due=subjects.due[:, source],
-        alike=False,
-    )
-    return pooled, weight
+def _enter_in_few_waves(subjects: SubjectArrays) -> bool:
+    """Whether pooling once, by the visits due at every look, leaves few stand-ins."""
+    visits, count = subjects.due.shape
+    groups = np.unique(np.vstack([subjects.arm, subjects.due]), axis=1).shape[1]
+    return bool(groups * (visits + 2) < count)

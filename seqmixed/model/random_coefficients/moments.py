@@ -57,11 +57,12 @@ class Moments:
     def from_products(
         cls, zz: Array, zd: Array, dd: Array, weight: Array, rows: Array
     ) -> "Moments":
-        """From ``Z'Z`` and ``Z'D`` by subject and ``D'D`` by stratum."""
-        lower = _cholesky(zz, tolerance=1e-11)
+        """From ``Z'Z`` and ``Z'D`` by subject and ``D'D`` by stratum. Trials may share ``Z'Z``."""
+        lower = cholesky_by_unit(zz, tolerance=1e-11)
         between = forward(lower, zd)
         weight = np.broadcast_to(weight, (len(zd), zd.shape[-1]))
-        moments = cls(lower.swapaxes(1, 2), between, weight, dd - gram(between)[:, None], rows)
+        root = np.broadcast_to(lower.swapaxes(1, 2), (len(zd), *lower.shape[1:]))
+        moments = cls(root, between, weight, dd - gram(between)[:, None], rows)
         # With no more visits than random effects nothing is left within subjects, and rounding
         # error must not pass for it: the residual variance may then be estimated at zero.
         moments.within[moments.within_rows < 1e-9 * rows] = 0
@@ -119,7 +120,7 @@ class Moments:
         inner = np.einsum("tacg,tbcg->tabg", psi[:, None] @ self.root, self.root)
         diagonal = np.einsum("taag->tag", inner)
         diagonal += 1
-        lower = _cholesky(inner)
+        lower = cholesky_by_unit(inner)
         between = forward(lower, self.between)
         pivots = np.einsum("taag->tag", lower).prod(axis=1)
         log_determinant = 2 * np.einsum("tg,tg->t", np.log(pivots), self.weight)
@@ -149,7 +150,7 @@ class Moments:
         weight zero; the outcome's scatter in them needs only as many units as ``Z`` has columns."""
         q, y = self.root.shape[1], self.between[:, :, -1][:, :, groups]
         between = self.between.copy()
-        between[:, :, -1, groups[:, :q].T] = _cholesky(np.einsum("tagu,tbgu->tabg", y, y), 1e-13)
+        between[:, :, -1, groups[:, :q].T] = cholesky_by_unit(np.einsum("tagu,tbgu->tabg", y, y), 1e-13)
         kept = np.delete(np.arange(between.shape[-1]), groups[:, q:])
         root, between, weight = (x.take(kept, axis=-1) for x in (self.root, between, self.weight))
         return Moments(root, between, weight, self.within, self.rows)
@@ -160,7 +161,7 @@ def gram(between: Array) -> Array:
     return (between @ between.swapaxes(2, 3)).sum(axis=1)
 
 
-def _cholesky(matrix: Array, tolerance: float = 0.0) -> Array:
+def cholesky_by_unit(matrix: Array, tolerance: float = 0.0) -> Array:
     """Lower factors along axes 1 and 2. A pivot below ``tolerance`` gives a zero column."""
     lower = np.zeros(matrix.shape)
     for j in range(matrix.shape[1]):
@@ -173,7 +174,7 @@ def _cholesky(matrix: Array, tolerance: float = 0.0) -> Array:
 
 
 def forward(lower: Array, right: Array) -> Array:
-    """Solve with a factor from `_cholesky`."""
+    """Solve with a factor from `cholesky_by_unit`."""
     solution = np.empty(right.shape)
     for j in range(lower.shape[1]):
         rest = right[:, j]
