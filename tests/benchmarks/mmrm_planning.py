@@ -45,9 +45,9 @@ def errors():
 
 def power():
     """The integrated power beside the simulated."""
-    for name, (plan, scenario, looks) in POWERED.items():
+    for seed, (name, (plan, scenario, looks)) in enumerate(POWERED.items()):
         found = design(plan, scenario, looks)
-        simulated, mc_error = simulate(plan, scenario, looks, TRIALS, seed=1).measures["power"]
+        simulated, mc_error = simulate(plan, scenario, looks, TRIALS, seed).measures["power"]
         yield {"design": name, "computed": found.power, "simulated": simulated, "mc_error": mc_error}
 
 
@@ -64,7 +64,7 @@ def completers():
                 accrual=20 * arms / visits,
             )
             plan = Plan(mmrm(FALLBACKS, visits), control="c", alpha=0.01)
-            run = simulate(plan, scenario, {"completers": [each * arms]}, TRIALS, seed=each)
+            run = simulate(plan, scenario, {"completers": [each * arms]}, 10_000, seed=each)
             row = {"arms": arms, "visits": visits, "completers an arm": each, "error": run.power}
             yield row | {"failed": run.failed, "fallbacks": run.fallbacks}
 
