@@ -35,7 +35,9 @@ def visits_scenario(effects, subjects=50, **options):
 def kidney(chronic, subjects, **options):
     """The treated arm drops by 2 in its first quarter of a year, and then declines more slowly."""
     years = np.array([0, 0.25, 0.5, 1, 1.5, 2, 2.5, 3])
-    treated = 50 - 3 * years - 2 * np.minimum(years / 0.25, 1) + chronic * np.maximum(years - 0.25, 0)
+    treated = (
+        50 - 3 * years - 2 * np.minimum(years / 0.25, 1) + chronic * np.maximum(years - 0.25, 0)
+    )
     settings = {"cov_re": [[100, 2], [2, 6]], "scale": 16, "entry": 2, "dropout": 0.15} | options
     return Scenario(None, subjects, years, means={"c": 50 - 3 * years, "a": treated}, **settings)
 
@@ -60,7 +62,9 @@ POWERED = {
     ),
     "MMRM, 1:2, piecewise accrual, dropout by the last outcome": (
         Plan(mmrm(), **ONE_SIDED),
-        visits_scenario([0, 3], 50, ratio=[1, 2], entry=None, accrual={0: 2, 10: 5}, dropout_odds=2),
+        visits_scenario(
+            [0, 3], 50, ratio=[1, 2], entry=None, accrual={0: 2, 10: 5}, dropout_odds=2
+        ),
         BY_INFORMATION,
     ),
     "cLDA, covariance by arm but pooled in the model": (

@@ -1,6 +1,7 @@
 """A simulated trial of three arms of 50, ten visits and four looks, beside its lmer fits alone.
 
-The arms are equal, so that nearly every trial takes all four looks.
+The arms are equal, so that nearly every trial takes all four looks. A simulated MMRM trial of as
+many subjects, with five visits after baseline and three looks, stands beside its gls fits.
 """
 
 import statistics
@@ -8,6 +9,7 @@ import tempfile
 
 from common import GROWTH, growth
 from measure import best, in_process, in_r, one_core, versus
+from planned_cases import BY_INFORMATION, mmrm, visits_scenario
 
 from seqmixed import Plan, simulate
 
@@ -32,9 +34,28 @@ def lmer_seconds(scenario, looks):
             }}))""")
 
 
+def against_gls():
+    plan = Plan(mmrm(), control="c", timing="information")
+    setting = plan, visits_scenario([0, 0, 0]), BY_INFORMATION
+    own = best(lambda: simulate(*setting, 2000, seed=1, progress=False), 3) / 2000
+    few = simulate(*setting, 3, seed=1)
+    with tempfile.TemporaryDirectory() as folder:
+        for trial in range(few.trials):
+            few.data(trial).to_csv(f"{folder}/{trial}.csv")
+        seconds = in_r(f"""
+            mean(sapply(list.files("{folder}", full.names = TRUE), function(file) {{
+              d <- read.csv(file); d$cell <- factor(d$week); d$visit <- as.integer(d$cell)
+              cuts <- lapply(c{few.looks}, function(at) d[d$date <= at + 1e-9, ])
+              best(for (cut in cuts) nlme::gls(chg ~ (base + arm) * cell, cut,
+                nlme::corSymm(form = ~ visit | id), nlme::varIdent(form = ~ 1 | cell)), 1)
+            }}))""")
+    return versus("simulated MMRM trial, staggered with dropout", own, "3 gls fits", seconds)
+
+
 def run():
     rows = []
     with one_core():
+        rows.append(against_gls())
         for task, setting in SETTINGS.items():
             own = best(lambda s=setting: simulate(PLAN, *s, 4000, seed=1, progress=False), 3) / 4000
             rows.append(versus(task, own, "4 lmer fits", lmer_seconds(*setting)))

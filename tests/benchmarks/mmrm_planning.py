@@ -40,7 +40,12 @@ def errors():
             run = simulate(plan, scenario, BY_INFORMATION, TRIALS, seed=subjects + seed)
             error, mc_error = run.measures["family-wise error"]
             counts = {"failed": run.failed, "fallbacks": run.fallbacks}
-            yield {"case": case, "subjects": subjects, "error": error, "mc_error": mc_error} | counts
+            yield {
+                "case": case,
+                "subjects": subjects,
+                "error": error,
+                "mc_error": mc_error,
+            } | counts
 
 
 def power():
@@ -48,7 +53,12 @@ def power():
     for seed, (name, (plan, scenario, looks)) in enumerate(POWERED.items()):
         found = design(plan, scenario, looks)
         simulated, mc_error = simulate(plan, scenario, looks, TRIALS, seed).measures["power"]
-        yield {"design": name, "computed": found.power, "simulated": simulated, "mc_error": mc_error}
+        yield {
+            "design": name,
+            "computed": found.power,
+            "simulated": simulated,
+            "mc_error": mc_error,
+        }
 
 
 def completers():

@@ -75,7 +75,9 @@ def test_sizes_are_those_of_lu_luo_and_chen(correlations, retentions, sds, ratio
     control, treated = np.square(sds) * list(map(inflation, correlations, np.array(retentions)))
     size = (control + treated / ratio) * (stats.norm.isf([0.025, 0.1]).sum() / effect) ** 2
     assert found.scenario.subjects == np.ceil(size)
-    assert found.subjects == (np.ceil(size) if ratio == 1 else {"c": np.ceil(size), "a": ratio * np.ceil(size)})
+    assert found.subjects == (
+        np.ceil(size) if ratio == 1 else {"c": np.ceil(size), "a": ratio * np.ceil(size)}
+    )
 
 
 @pytest.mark.parametrize("case", reference("rpact_effects")["cases"])
@@ -88,7 +90,9 @@ def test_boundaries_on_the_scales_of_rpact(case):
         futility=case.get("bounds"),
         **{key: case[key] for key in ("sides", "spending", "margin")},
     )
-    scenario = Scenario(means={"c": 0, "a": 1}, subjects=40, sd=3, ratio={"c": 1, "a": case["ratio"]})
+    scenario = Scenario(
+        means={"c": 0, "a": 1}, subjects=40, sd=3, ratio={"c": 1, "a": case["ratio"]}
+    )
     table = design(plan, scenario, BY_INFORMATION).table()
     for column in {"effect_boundary", "nominal_p", "effect_futility", "futility_p"} & set(case):
         assert_allclose(table[column].dropna(), case[column], atol=2e-6, err_msg=column)
@@ -140,7 +144,9 @@ def test_looks_by_completers_and_information_have_their_dates():
 def test_the_gain_over_completers_has_a_closed_form():
     """With two visits and a share p complete, the variance falls by the factor 1 - r^2 (1 - p)."""
     means = {"c": [0, 0], "a": [1, 1]}
-    scenario = Scenario(means=means, visits=[1, 2], correlation=0.8, subjects=60, entry={0: 1, 1: 2})
+    scenario = Scenario(
+        means=means, visits=[1, 2], correlation=0.8, subjects=60, entry={0: 1, 1: 2}
+    )
     plan = Plan(mmrm(week=2, formula="y ~ arm * C(week)"), control="c")
     gain = design(plan, scenario, [2, 3]).table().gain_over_completers
     assert_allclose(gain, [1 / (1 - 0.64 * 2 / 3) - 1, 0], atol=1e-9)
@@ -164,7 +170,9 @@ def test_a_plan_without_a_model_is_designed_and_can_then_be_run():
     assert found.total == pytest.approx(found.subjects / 2)
     look = Trial(found.plan).look({"a - c": (0.3, (4 / found.subjects) ** 0.5)})
     assert look.fraction == pytest.approx(0.5)
-    assert simulate(found.plan, found.scenario, found.looks, 2000, 1).power == pytest.approx(0.9, abs=0.02)
+    assert simulate(found.plan, found.scenario, found.looks, 2000, 1).power == pytest.approx(
+        0.9, abs=0.02
+    )
 
 
 def test_the_true_effect_is_the_estimand_under_the_true_means():
@@ -182,7 +190,9 @@ def test_the_true_effect_is_the_estimand_under_the_true_means():
 
 def test_a_wrong_covariance_gives_the_real_power_of_the_test():
     """A pooled t-test with unequal arms and variances has a known large-sample power."""
-    scenario = Scenario(means={"c": 0, "a": 0.3}, subjects={"c": 100, "a": 300}, sd={"c": 1, "a": 2})
+    scenario = Scenario(
+        means={"c": 0, "a": 0.3}, subjects={"c": 100, "a": 300}, sd={"c": 1, "a": 2}
+    )
     found = design(Plan(MEANS, control="c", sides=1, inference="normal"), scenario, [1])
     claimed, true = np.sqrt(3.25 * (1 / 100 + 1 / 300)), np.sqrt(1 / 100 + 4 / 300)
     assert found.power == pytest.approx(stats.norm.sf((1.644854 * claimed - 0.3) / true), abs=0.003)
@@ -190,7 +200,9 @@ def test_a_wrong_covariance_gives_the_real_power_of_the_test():
         design(found.plan, scenario.replace(sd={"c": 2, "a": 1}), [1])
 
 
-@pytest.mark.parametrize("name", ["two-arm MMRM, 25 an arm, with futility", "one straight line fitted to two slopes"])
+@pytest.mark.parametrize(
+    "name", ["two-arm MMRM, 25 an arm, with futility", "one straight line fitted to two slopes"]
+)
 def test_computed_power_and_duration_are_simulated(name):
     found, run = design(*POWERED[name]), simulate(*POWERED[name], 1000, seed=2)
     expected = {
@@ -206,7 +218,9 @@ def test_computed_power_and_duration_are_simulated(name):
 
 def test_results_print_words_and_whole_counts():
     plan = Plan(mmrm(), control="c", timing="information")
-    scenario = visits_scenario([0, 3], ratio=[1, 2], dropout={"c": 0.2, "a": [0, 0, 0.1, 0.1, 0.2, 0.3]})
+    scenario = visits_scenario(
+        [0, 3], ratio=[1, 2], dropout={"c": 0.2, "a": [0, 0, 0.1, 0.1, 0.2, 0.3]}
+    )
     found = design(plan, scenario, BY_INFORMATION)
     assert not set("{}[]") & set(str(found))
     assert "50 subjects on c, 100 subjects on a" in found.verdict

@@ -50,7 +50,7 @@ def test_generated_data_have_the_stated_moments(options, expected):
     outcomes = wide(Scenario(subjects=10_000, **FLAT, **options).generate(1), "a")
     sd = np.sqrt(np.diagonal(expected))
     assert_allclose((outcomes.mean() - [0, 2, 4]) / sd, 0, atol=0.04)
-    assert_allclose((outcomes.cov() - expected) / np.outer(sd, sd), 0, atol=0.05)
+    assert_allclose((outcomes.cov().to_numpy() - expected) / np.outer(sd, sd), 0, atol=0.05)
 
 
 def test_dropout_follows_the_last_outcome_and_keeps_its_shares():
@@ -130,7 +130,10 @@ PILOTS = {
     "serial": (Model("y ~ arm * week", **COLUMNS, random="~ 1", covariance="exponential"), SERIAL),
     "slopes by arm": (Model("y ~ arm * week", **COLUMNS, variance="by-arm"), SERIAL),
     "random curvature": (Model("y ~ arm * week", **COLUMNS, random="~ week + I(week**2)"), SERIAL),
-    "no time": (Model("y ~ arm", "arm", subject="id", random="~ 1"), visits_scenario([0, 3], dropout=0)),
+    "no time": (
+        Model("y ~ arm", "arm", subject="id", random="~ 1"),
+        visits_scenario([0, 3], dropout=0),
+    ),
 }
 
 

@@ -2,7 +2,7 @@
 
 Every term is a sum over subjects of matrices the size of the random effects, so no matrix of rows
 by rows is formed. The covariance is taken as linear in its parameters and their information as
-the expected one, as in the R package pbkrtest.
+the expected one, as in the R package pbkrtest. The axes are named as in `moments`.
 """
 
 import numpy as np
@@ -19,24 +19,29 @@ def estimate(moments: Moments, components: Components, rows: Array) -> Estimates
     # its other rows turn X into columns for which X' V^-1 X is the identity.
     whitened = moments.whiten(components.psi)
     transform = np.linalg.inv(cholesky(moments.precision(components, whitened)))
-    effects = -(transform[:, -1, :-1] / transform[:, -1, -1:]) @ rows.T
+    coefficients = -transform[:, -1, :-1] / transform[:, -1, -1:]
+    effects = coefficients @ rows.T
     fixed = transform[:, :-1, :-1]
     first, second, traces = _sums(moments, components, whitened, fixed)
     trials, size = first.shape[:2]
     flat = first.reshape(trials, size, -1)
+    # Twice the expected REML information. Where X' V^-1 X is the identity, `first` and `second`
+    # are Kenward and Roger's -P and Q, and `uncertainty` is their W.
     information = traces - 2 * np.einsum("trisi->trs", second) + flat @ flat.swapaxes(1, 2)
     uncertainty, blind = _invert(information / 2, np.einsum("trr->tr", traces))
+    # Their adjustment: the sum over r and s of W_rs (Q_rs - P_r P_s).
     correction = np.einsum("trs,trisj->tij", uncertainty, second)
     correction -= (first @ (uncertainty @ flat).reshape(first.shape)).sum(axis=1)
-    white = rows @ fixed.swapaxes(1, 2)
+    white = rows @ fixed.swapaxes(1, 2)  # trials by arms by columns
     back = white.swapaxes(1, 2)
-    cov, slopes = white @ back, white[:, None] @ first @ back[:, None]
+    cov = white @ back
+    derivatives = white[:, None] @ first @ back[:, None]  # trials, parameters, arms, arms
     adjusted = cov + 2 * white @ correction @ back
-    drift = np.abs(blind @ np.einsum("traa->tra", slopes)) / np.einsum("taa->ta", cov)[:, None]
-    identified, determined = ~blind.any(axis=(1, 2)), drift.max(axis=(1, 2)) < 1e-4
-    return Estimates(
-        effects, cov, adjusted, slopes, uncertainty, np.asarray(identified), determined
-    )
+    # How far each arm's variance moves, relative to itself, along directions without information.
+    drift = np.abs(blind @ np.einsum("traa->tra", derivatives)) / np.einsum("taa->ta", cov)[:, None]
+    identified = np.asarray(~blind.any(axis=(1, 2)))
+    determined = drift.max(axis=(1, 2)) < 1e-4
+    return Estimates(effects, cov, adjusted, derivatives, uncertainty, identified, determined)
 
 
 def basis(psi: Array) -> Array:
@@ -56,7 +61,8 @@ def _sums(
     ``H`` is the derivative of ``V`` once ``V`` has been turned into the identity. The parameters
     are the directions of `basis`, then the logarithm of each residual variance.
     """
-    (trials, q, _, units), columns = moments.root.shape, fixed.shape[1]
+    trials, q, _, units = moments.root.shape
+    columns = fixed.shape[1]
     directions, strata = basis(components.psi), components.scale.shape[1]
     size = directions.shape[1] + strata
     first, traces = np.zeros((trials, size, columns, columns)), np.zeros((trials, size, size))
@@ -64,10 +70,11 @@ def _sums(
     if q:  # between subjects
         root = whitened.root
         own = forward(whitened.factor, moments.rank[:, :, None] * np.eye(q)[:, :, None])
-        h = np.empty((trials, size, q, q, units))
+        h = np.empty((trials, size, q, q, units))  # H within the span of each unit's Z
         h[:, :-1] = np.einsum("tracg,tbcg->trabg", directions[:, :, None] @ root[:, None], root)
         h[:, -1] = np.einsum("tacg,tbcg->tabg", own, own)
-        x = (fixed / np.sqrt(components.scale)[:, :, None])[:, None] @ whitened.between[:, :, :-1]
+        to_white = fixed / np.sqrt(components.scale)[:, :, None]
+        x = to_white[:, None] @ whitened.between[:, :, :-1]  # axes t, a, i, g
         hx = np.einsum("trabg,tbig->triag", h, x).reshape(trials, size * columns, -1)
         first += (hx @ x.swapaxes(2, 3).reshape(trials, -1, columns)).reshape(first.shape)
         second += (hx @ hx.swapaxes(1, 2)).reshape(second.shape)
@@ -93,4 +100,5 @@ def _invert(information: Array, size: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(information * scaling)
     kept = values > 1e-11
     inverse = vectors / np.where(kept, values, np.inf)[:, None] @ vectors.swapaxes(1, 2)
-    return inverse * scaling, (vectors * ~kept[:, None] * unit[:, :, None]).swapaxes(1, 2)
+    blind = vectors * ~kept[:, None] * unit[:, :, None]  # trials, parameters, directions
+    return inverse * scaling, blind.swapaxes(1, 2)

@@ -8,6 +8,9 @@ effects relative to the residual variance,
 
 a sum of positive terms, accurate however large or singular ``psi`` is. Every array has a leading
 axis of trials and a last axis of subjects, so that the small matrices are handled elementwise.
+
+In this package the axes are t for trials, g for units (subjects, or stand-ins for them), a, b and c
+for random effects, i, j and p for columns of ``D``, v for visits, and r and s for parameters.
 """
 
 from dataclasses import dataclass
@@ -43,8 +46,16 @@ class Whitened(NamedTuple):
 class Moments:
     """``R``, ``U`` and ``W`` for a batch of trials.
 
-    ``weight`` is the number of subjects that each stands for. ``within`` and ``rows`` are by
-    stratum of residual variance; with random effects there is one stratum.
+    Strata are those of the residual variance; with random effects there is one.
+
+    Attributes
+    ----------
+    root, between
+        ``R`` and ``U``: trials by random effects by random effects, or columns of ``D``, by units.
+    weight
+        Trials by units: the number of subjects that each stands for.
+    within, rows
+        ``W`` as trials by strata by columns by columns, and the rows as trials by strata.
     """
 
     root: Array
@@ -79,21 +90,22 @@ class Moments:
         """
         d = d * seen[:, None]
         if z.shape[0] == z.shape[-1] == 1:  # the same for every subject
-            common = z[0, :, :, 0]
-            zz, zd = (common[:, None] * common) @ seen[:, None], (common @ d).swapaxes(1, 2)
+            common = z[0, :, :, 0]  # random effects by visits
+            zz = (common[:, None] * common) @ seen[:, None]
+            zd = (common @ d).swapaxes(1, 2)
         else:
             zz = np.einsum("...avg,...bvg->...abg", z * seen[:, None], z)
             zd = np.einsum("...avg,...pvg->...apg", z, d)
-        flat = d.reshape(*d.shape[:2], -1)
-        visits = seen.sum(axis=1) * weight
+        flat = d.reshape(*d.shape[:2], -1)  # trials by columns by rows
+        visits = seen.sum(axis=1) * weight  # trials by units
         if stratum is None:
-            dd, rows = (flat @ flat.swapaxes(1, 2))[:, None], visits.sum(axis=1)[:, None]
+            dd = (flat @ flat.swapaxes(1, 2))[:, None]
+            rows = visits.sum(axis=1)[:, None]
         else:
-            member = stratum[..., None, :] == np.arange(strata)[:, None]
-            parts = (d[:, None] * member[..., None, None, :]).reshape(
-                len(d), strata, d.shape[1], -1
-            )
-            dd, rows = parts @ flat.swapaxes(1, 2)[:, None], (visits[:, None] * member).sum(axis=2)
+            member = stratum[..., None, :] == np.arange(strata)[:, None]  # trials, strata, units
+            own = d[:, None] * member[..., None, None, :]
+            dd = own.reshape(len(d), strata, d.shape[1], -1) @ flat.swapaxes(1, 2)[:, None]
+            rows = (visits[:, None] * member).sum(axis=2)
         return cls.from_products(zz, zd, dd, weight, rows)
 
     def take(self, trials: Array) -> "Moments":
@@ -119,7 +131,7 @@ class Moments:
         """Weigh every subject's cross-products by the inverse of its covariance."""
         inner = np.einsum("tacg,tbcg->tabg", psi[:, None] @ self.root, self.root)
         diagonal = np.einsum("taag->tag", inner)
-        diagonal += 1
+        diagonal += 1  # a view, so `inner` is now I + R psi R'
         lower = cholesky_by_unit(inner)
         between = forward(lower, self.between)
         pivots = np.einsum("taag->tag", lower).prod(axis=1)
@@ -142,15 +154,23 @@ class Moments:
         """
         products = self.precision(components)
         fixed = products[:, :-1, :-1]
-        weights = rows @ (np.linalg.inv(fixed) if full_rank else np.linalg.pinv(fixed, 1e-13, True))
+        if full_rank:
+            weights = rows @ np.linalg.inv(fixed)
+        else:
+            weights = rows @ np.linalg.pinv(fixed, 1e-13, hermitian=True)
         return (weights @ products[:, :-1, -1:])[..., 0], weights @ rows.T
 
     def pooled(self, groups: Array) -> "Moments":
-        """With fewer units. Each row of ``groups`` lists units that share ``R`` and have ``X`` and
-        weight zero; the outcome's scatter in them needs only as many units as ``Z`` has columns."""
-        q, y = self.root.shape[1], self.between[:, :, -1][:, :, groups]
+        """With fewer units.
+
+        Each row of ``groups`` lists units that share ``R`` and have ``X`` and weight zero. The
+        outcome's scatter in them needs only as many units as ``Z`` has columns.
+        """
+        q = self.root.shape[1]
+        y = self.between[:, :, -1][:, :, groups]  # trials, random effects, groups, members
+        scatter = np.einsum("tagu,tbgu->tabg", y, y)
         between = self.between.copy()
-        between[:, :, -1, groups[:, :q].T] = cholesky_by_unit(np.einsum("tagu,tbgu->tabg", y, y), 1e-13)
+        between[:, :, -1, groups[:, :q].T] = cholesky_by_unit(scatter, 1e-13)
         kept = np.delete(np.arange(between.shape[-1]), groups[:, q:])
         root, between, weight = (x.take(kept, axis=-1) for x in (self.root, between, self.weight))
         return Moments(root, between, weight, self.within, self.rows)

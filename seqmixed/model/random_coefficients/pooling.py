@@ -68,7 +68,7 @@ class ArmDesigns(NamedTuple):
         return cls(x.T, subjects.z[0, :, :, 0].T)
 
     def moments(self, seen: Array, y: Array, arm: Array) -> Moments | None:
-        """One look's moments with the subjects pooled by pattern of visits; None if that is no gain.
+        """One look's moments, pooled by pattern of visits; None if that is no gain.
 
         ``seen`` and ``y`` are trials by visits by subjects.
         """
@@ -124,8 +124,8 @@ def _by_pattern(zy: Array, pattern: Array, arm: Array, arms: int) -> tuple[Array
     cell = (group * arms + arm).ravel()
     counts = np.bincount(cell, minlength=trials * patterns * arms)
     values = zy.swapaxes(0, 1).reshape(q, -1)
-    means = np.array([np.bincount(cell, own, len(counts)) for own in values])
-    means /= np.maximum(counts, 1)
+    totals = np.array([np.bincount(cell, own, len(counts)) for own in values])
+    means = totals / np.maximum(counts, 1)
     centred = values - means.take(cell, axis=1)
     scatter = np.empty((trials, q, q, patterns))
     for a, b in zip(*np.tril_indices(q), strict=True):

@@ -2,7 +2,8 @@
 
 The criterion, profiled over the coefficients and the residual variance, is minimised by Newton's
 method with its exact Hessian. Each step is taken in a triangular factor of ``psi`` in the basis
-of its own eigenvectors, where a singular optimum is an ordinary minimum.
+of its own eigenvectors, where a singular optimum is an ordinary minimum. The axes are named as in
+`moments`.
 """
 
 from typing import NamedTuple
@@ -57,10 +58,10 @@ class Surface:
         self._whitened, self._weight = moments.whiten(psi), moments.weight
         self._df = df = moments.residual_df
         self._factor = factor = cholesky(self._whitened.products)
+        # The criterion is log|V| + log|X' V^-1 X| + df log(residual sum of squares).
         logs = 2 * np.log(np.einsum("tii->ti", factor))
-        self.criterion = (
-            self._whitened.log_determinant + logs[:, :-1].sum(axis=1) + df * logs[:, -1]
-        )
+        of_fixed, of_squares = logs[:, :-1].sum(axis=1), logs[:, -1]
+        self.criterion = self._whitened.log_determinant + of_fixed + df * of_squares
         self.scale = factor[:, -1, -1] ** 2 / df
         factor[~np.isfinite(self.criterion)] = np.eye(factor.shape[1])
 
@@ -76,8 +77,9 @@ class Surface:
         a = np.einsum("tcag,tcbg->tabg", root, root)
         b = np.einsum("tcag,tcpg->tapg", root, transform[:, None] @ self._whitened.between)
         trials, q, columns, _ = b.shape
-        weighted, outer = a * self._weight[:, None, None], np.einsum("tapg,tbpg->tabg", b, b)
-        along = directions.reshape(trials, -1, q * q)
+        weighted = a * self._weight[:, None, None]
+        outer = np.einsum("tapg,tbpg->tabg", b, b)
+        along = directions.reshape(trials, -1, q * q)  # trials, parameters, entries of psi
 
         def paired(left: Array, right: Array, order: tuple[int, ...]) -> Array:
             """Products of entries, summed over subjects, with the two axes of psi in front."""
@@ -85,11 +87,14 @@ class Surface:
             sums = (x @ y.swapaxes(1, 2)).reshape(*left.shape[:3], *right.shape[1:3])
             return sums.transpose(order).reshape(trials, q * q, -1)
 
-        hessian = along @ paired(a, 2 * outer - weighted, (0, 3, 1, 4, 2)) @ along.swapaxes(1, 2)
+        by_entries = paired(a, 2 * outer - weighted, (0, 3, 1, 4, 2))
+        hessian = along @ by_entries @ along.swapaxes(1, 2)
+        # Trials by parameters by columns by columns: the derivatives of D' V^-1 D.
         parts = (along @ paired(b, b, (0, 1, 3, 2, 4))).reshape(trials, -1, columns, columns)
         parts[:, :, -1, -1] /= np.sqrt(self._df)[:, None]
         flat = parts.reshape(trials, -1, columns * columns)
-        return (weighted - outer).sum(axis=3), hessian - flat @ flat.swapaxes(1, 2)
+        gradient = (weighted - outer).sum(axis=3)
+        return gradient, hessian - flat @ flat.swapaxes(1, 2)
 
 
 def optimise(moments: Moments, *, restarts: bool = False) -> Optimum:
@@ -123,41 +128,48 @@ def _stratum_variances(moments: Moments) -> tuple[Array, Array]:
     for _ in range(_ITERATIONS):
         products = (moments.within / scale[:, :, None, None]).sum(axis=1)
         inverse = np.linalg.inv(products[:, :-1, :-1])
-        line = np.concatenate([-inverse @ products[:, :-1, -1:], np.ones((len(scale), 1, 1))], 1)
-        squares = np.einsum("ti,tsij,tj->ts", line[..., 0], moments.within, line[..., 0])
+        line = _residual_weights(inverse @ products[:, :-1, -1:])
+        # Here s is strata.
+        squares = np.einsum("ti,tsij,tj->ts", line, moments.within, line)
         leverage = np.einsum("tij,tsij->ts", inverse, moments.within[:, :, :-1, :-1]) / scale
         new = squares / np.maximum(moments.rows - leverage, 1e-12)
         valid = (new > 1e-12 * new.max(axis=1, keepdims=True)).all(axis=1)
-        done = valid & (
-            (np.abs(new / scale - 1) < 1e-10).all(axis=1) | (moments.rows.shape[1] == 1)
-        )
+        settled = (np.abs(new / scale - 1) < 1e-10).all(axis=1)
+        done = valid if moments.rows.shape[1] == 1 else valid & settled
         scale = np.where(valid[:, None], new, scale)
         if (done | ~valid).all():
             break
     return scale, done
 
 
+def _residual_weights(coefficients: Array) -> Array:
+    """Trials by columns: what turns ``D`` into residuals, from trials by coefficients by 1."""
+    return np.concatenate([-coefficients[..., 0], np.ones((len(coefficients), 1))], axis=1)
+
+
 def _moment_start(moments: Moments) -> Array:
     """Match the spread of the subjects' least squares residuals; exact in a balanced trial."""
     trials, q = moments.root.shape[:2]
     total = moments.within[:, 0] + gram(moments.between)
-    line = np.linalg.solve(total[:, :-1, :-1], -total[:, :-1, -1:])[..., 0]
-    line = np.concatenate([line, np.ones((trials, 1))], axis=1)
-    df = moments.within_rows[:, 0]
-    inside, overall = (
-        np.einsum("ti,tij,tj->t", line, m, line) for m in (moments.within[:, 0], total)
-    )
-    scale = np.where(df > 0.5, inside / np.maximum(df, 1), 0.1 * overall / moments.rows[:, 0])
-    scale = np.maximum(scale, overall / moments.rows[:, 0] / _LARGEST)
+    line = _residual_weights(np.linalg.solve(total[:, :-1, :-1], total[:, :-1, -1:]))
+    # The residual variance, from the squares within subjects if there are any.
+    df, rows = moments.within_rows[:, 0], moments.rows[:, 0]
+    inside = np.einsum("ti,tij,tj->t", line, moments.within[:, 0], line)
+    overall = np.einsum("ti,tij,tj->t", line, total, line)
+    scale = np.where(df > 0.5, inside / np.maximum(df, 1), 0.1 * overall / rows)
+    scale = np.maximum(scale, overall / rows / _LARGEST)
+    # Then solve sum(Z'Z psi Z'Z) = sum(Z'r r'Z / scale - Z'Z) for the entries of psi.
     zz = np.einsum("tcag,tcbg->tabg", moments.root, moments.root).reshape(trials, q * q, -1)
-    zr = np.einsum("tcag,tcg->tag", moments.root, (line[:, None, None] @ moments.between)[:, :, 0])
+    residuals = (line[:, None, None] @ moments.between)[:, :, 0]
+    zr = np.einsum("tcag,tcg->tag", moments.root, residuals)
     subjects = np.einsum("tg,tg->t", moments.rank.any(axis=1), moments.weight)
     inflation = subjects / np.maximum(subjects - (line.shape[1] - 1) / q, 1) / scale
     weighted = zz * moments.weight[:, None]
     excess = (zr @ zr.swapaxes(1, 2)).reshape(trials, -1) * inflation[:, None] - weighted.sum(2)
     four = (weighted @ zz.swapaxes(1, 2)).reshape(trials, q, q, q, q).swapaxes(2, 3)
-    system = four.reshape(trials, q * q, q * q) + 1e-12 * subjects[:, None, None] * np.eye(q * q)
-    values, vectors = np.linalg.eigh(np.linalg.solve(system, excess[..., None]).reshape(-1, q, q))
+    ridge = 1e-12 * subjects[:, None, None] * np.eye(q * q)
+    psi = np.linalg.solve(four.reshape(trials, q * q, q * q) + ridge, excess[..., None])
+    values, vectors = np.linalg.eigh(psi.reshape(-1, q, q))
     return vectors * np.clip(values, 0.05, _LARGEST)[:, None] @ vectors.swapaxes(1, 2)
 
 
@@ -167,7 +179,8 @@ def _newton(moments: Moments, start: Array) -> tuple[Array, Array, Array, Array]
     psi, candidate = start.copy(), start.copy()
     base, step = np.zeros(start.shape), np.zeros(start.shape)  # psi = base base'
     criterion, converged = np.full(trials, np.inf), np.zeros(trials, bool)
-    rows, scale = np.arange(trials), np.full(trials, np.nan)
+    scale = np.full(trials, np.nan)
+    rows = np.arange(trials)  # the trials that are still searching
     for _ in range(_ITERATIONS):
         surface = Surface(moments if len(rows) == trials else moments.take(rows), candidate[rows])
         gain = criterion[rows] - surface.criterion
@@ -208,7 +221,10 @@ def _direction(surface: Surface, psi: Array) -> tuple[Array, Array, Array]:
     directions = half + half.swapaxes(2, 3)
     by_psi, hessian = surface.derivatives(directions)
     gradient = np.einsum("tab,trab->tr", by_psi, directions)
-    hessian += 2 * (unit.swapaxes(1, 2) @ by_psi @ unit)[:, i[:, None], i] * (j[:, None] == j)
+    # psi is quadratic in its factor, which bends the criterion between entries of one column.
+    gradient_in_units = unit.swapaxes(1, 2) @ by_psi @ unit
+    same_column = j[:, None] == j
+    hessian += 2 * gradient_in_units[:, i[:, None], i] * same_column
     bends, axes = np.linalg.eigh(hessian)
     slopes = np.einsum("trs,tr->ts", axes, gradient)
     moves = -slopes / np.maximum(np.abs(bends), 1e-7)
