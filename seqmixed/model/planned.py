@@ -168,10 +168,15 @@ class PlannedDesign:
         """The expected rows of each arm."""
         return (due * (self.retention(arms) * self._row_chance).cumsum(axis=1)).sum(axis=1)
 
-    def subjects_seen(self, arms: Sequence[str], due: Array) -> Array:
-        """The expected subjects of each arm who have at least one row."""
-        none_before = np.append(1, np.cumprod(1 - self._row_chance)[:-1])
-        return self.rows_by_visit(arms, due) @ none_before
+    def subjects_seen(self, arms: Sequence[str], due: Array, among: Array | bool = True) -> Array:
+        """The expected subjects of each arm who have at least one row.
+
+        ``among`` says, for each visit that gives rows, whether a row there counts.
+        """
+        chance = self._row_chance
+        chance[self.skip :] *= among
+        none_before = np.append(1, np.cumprod(1 - chance)[:-1])
+        return self._reaching(arms, due) @ (chance * none_before)
 
     def patterns(self, arms: Sequence[str], due: Array) -> tuple[Array, Array]:
         """Patterns by the visits that give rows, and the expected subjects as arms by patterns."""

@@ -146,6 +146,7 @@ class Simulator:
             subjects[found.fitted],
             found.planned,
             float(self.planned_trial.looks[look]),
+            completers=completers[found.fitted],
         )
 
     def _counts(self, batch: Batch, last_look: Array) -> Array:
@@ -154,7 +155,7 @@ class Simulator:
         arm = pick(batch.arm, going)
         seen = visits_seen(batch.attended[going], self._due, arm, last_look)
         visits = seen.sum(axis=1, dtype=np.int16)  # trials by subjects
-        completed = seen[:, self.planned_trial.completing_visit]
+        completed = seen[:, self.planned_trial.completing].any(axis=1)
         member = (arm[..., None] == np.arange(last_look.shape[1])).astype(float)
         return (np.stack([visits, visits > 0, completed], axis=1) @ member).swapaxes(0, 1)
 

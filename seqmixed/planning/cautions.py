@@ -7,6 +7,7 @@ import numpy as np
 from seqmixed import limits
 from seqmixed.errors import listing
 from seqmixed.model.columns import fold
+from seqmixed.monitor.settings import COUNTED
 from seqmixed.monitor.timing import planned_counts
 from seqmixed.notes import Note, remark, warning
 from seqmixed.planning.planned_trial import PlannedTrial
@@ -23,7 +24,7 @@ def planning_notes(trial: PlannedTrial) -> tuple[Note, ...]:
 
 def _early_total(trial: PlannedTrial) -> Iterator[Note]:
     plan, looks = trial.plan, range(len(trial.due))
-    if plan.timing not in ("observations", "subjects", "completers"):
+    if plan.timing not in COUNTED:
         return
     if plan.timing == "completers":
         counted = np.array([trial.completers(look).sum() for look in looks])
@@ -62,9 +63,9 @@ def _few_completers(trial: PlannedTrial) -> Iterator[Note]:
     if (few := np.flatnonzero(fewest.round() < limits.FEW_COMPLETERS)).size:
         text = (
             f"at look {listing(few + 1, 20)} an arm is expected to have fewer than "
-            f"{limits.FEW_COMPLETERS} completers ({fewest[0]:.0f} at the first). With so few, fits "
-            "often fail and the error rate can exceed its level. Look later, or check the design "
-            "by simulation with equal arms."
+            f"{limits.FEW_COMPLETERS} completers ({fewest[0]:.0f} at the first). With so few, "
+            "the error rate can exceed its level, and fits may fail. Look later, or check the "
+            "design by simulation with equal arms."
         )
         yield warning("few-completers", text, masked=True)
 

@@ -8,10 +8,10 @@ import numpy as np
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.choice import estimator_of
 from seqmixed.model.estimates import Estimates, variances
-from seqmixed.model.planned import planned_rows
+from seqmixed.model.planned import PlannedDesign, planned_rows
 from seqmixed.model.rows import PlannedRows
 from seqmixed.model.sample import estimable
-from seqmixed.model.solution import check_not_zero
+from seqmixed.model.solution import check_not_zero, has_reached
 from seqmixed.model.truth import Truth
 from seqmixed.monitor.alpha_spent import check_can_spend
 from seqmixed.monitor.plan import Plan
@@ -30,6 +30,19 @@ def check_plan_and_scenario(plan: Plan, scenario: Scenario) -> None:
         raise SeqmixedError("Give a seqmixed.Plan, then a seqmixed.Scenario, then the looks.")
 
 
+def _check_can_plan(plan: Plan) -> None:
+    if plan.model is not None and plan.model.family != "normal":
+        raise SeqmixedError(
+            f"A scenario has normal outcomes, so it cannot plan a {plan.model.family} model."
+        )
+    if plan.inference == "robust":
+        raise SeqmixedError(
+            "Planning uses the model's own standard errors, and not the sandwich. Plan with "
+            "inference='kenward-roger', which in large trials has the same power if the model "
+            "is right."
+        )
+
+
 class PlannedTrial:
     """The subjects, the true effects and the calendar of a planned trial.
 
@@ -43,6 +56,8 @@ class PlannedTrial:
         The true value of the estimand in each arm, and what it is.
     schedule, looks, dates
         The looks as they were given, as times or numbers of subjects, and on the calendar.
+    completing
+        By visit that gives rows, whether a row there makes a subject a completer.
     due
         By look, as in `PlannedDesign`.
     """
@@ -50,6 +65,7 @@ class PlannedTrial:
     def __init__(self, plan: Plan, scenario: Scenario, looks: Looks | Schedule) -> None:
         check_plan_and_scenario(plan, scenario)
         check_can_spend(plan)
+        _check_can_plan(plan)
         self.scenario, self.schedule = scenario, Schedule.of(looks)
         plan.check_looks(len(self.schedule.values))
         self.model = plan.model or stand_in_model(scenario)
@@ -61,6 +77,7 @@ class PlannedTrial:
         self.effects, self.effect_words = true_effects(
             self.model, scenario, self.subjects, self.typical
         )
+        self.completing = self._completing_visits(plan)
         self.looks, dates = self._looks_and_dates()
         self.dates = dates + SAME_DAY
         self.due = [self.subjects.due(date) for date in self.dates]
@@ -126,22 +143,21 @@ class PlannedTrial:
         design, arms, due = self.subjects.design, self.subjects.arms, self.due[look]
         return design.observations(arms, due), design.subjects_seen(arms, due)
 
-    @cached_property
-    def completing_visit(self) -> int:
-        """Among the visits that give rows, the one that makes a completer: the last compared."""
-        times, compared = self.subjects.times, self.model.target.visits
-        if not compared:
-            return len(times) - 1
-        last = self.typical.population.matrices.times_at(compared).max()
-        return min(int(np.searchsorted(times, last - SAME_DAY)), len(times) - 1)
+    def _completing_visits(self, plan: Plan) -> Array:
+        """`completing`, by the rule of a real look."""
+        times, model = self.subjects.times, self.model
+        last = times[-1]
+        if model.time is not None and (named := model.target.visits or model.visits):
+            last = min(last, self.typical.population.matrices.times_at(named).max())
+        will_have_design = plan.design or (plan.total is None and needs_information(plan))
+        return has_reached(times, last, model, times.tolist() if will_have_design else ())
 
     def completers(self, look: int) -> Array:
         """By arm, the expected subjects with a row at the last compared visit."""
         return self._completers(self.due[look])
 
     def _completers(self, due: Array) -> Array:
-        design = self.subjects.design
-        return design.rows_by_visit(self.subjects.arms, due)[:, design.skip + self.completing_visit]
+        return self.subjects.design.subjects_seen(self.subjects.arms, due, self.completing)
 
     @cached_property
     def information(self) -> Information:
@@ -152,7 +168,7 @@ class PlannedTrial:
         """The contrasts' mean information at the true covariance; 0 until all are estimable."""
         patterns, counts = self.subjects.design.patterns(self.subjects.arms, due)
         if completers_only:
-            counts = counts * patterns[:, self.completing_visit]
+            counts = counts * patterns[:, self.completing].any(axis=1)
         if not self._can_estimate(due) or not counts.any():
             return 0.0
         cov = self.information.cov(patterns, counts)
@@ -172,9 +188,19 @@ class PlannedTrial:
         complete = self.due[-1][:, -1].sum() == len(self.subjects.arm)
         has_design = self.model.time is not None or not self.scenario.repeated
         if complete and has_design and needs_information(plan):
-            return plan.replace(total=self.subjects.design.to_dict())
+            return plan.replace(total=self._design_as_total().to_dict())
         total = None if plan.timing == "information" else planned.sum()
         return plan.replace(total=total, shares=plan.shares or uneven)
+
+    def _design_as_total(self) -> PlannedDesign:
+        """The scenario's design, with a visit for each label if the model's visits have labels."""
+        subjects, design = self.subjects, self.subjects.design
+        labels = subjects.roles.visit_labels
+        if labels is None or len(labels) == len(design.visits):
+            return design
+        gone = 1 - design.retention(subjects.arms)[:, subjects.analysed]
+        dropout = dict(zip(subjects.arms, gone.tolist(), strict=True)) if gone.any() else 0.0
+        return replace(design, visits=subjects.visits.tolist(), dropout=dropout, skip=0)
 
     def expected_rows(self, look: int | None = None) -> PlannedRows:
         """The expected rows at a look; by default at the plan's end."""

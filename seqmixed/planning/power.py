@@ -256,6 +256,7 @@ def _boundaries(trial: PlannedTrial, plan: Plan, fits: list[Estimates], at_end: 
             subjects[None],
             at_end,
             float(at),
+            completers=trial.completers(look)[None],
         )
         monitor.decisions = Decisions(*(part.copy() for part in undecided))
         step = monitor.step(evidence, look == len(fits) - 1)

@@ -18,7 +18,7 @@ from planned_cases import (
 )
 from scipy.linalg import toeplitz
 
-from seqmixed import Model, Plan, Scenario, SeqmixedError, design, simulate
+from seqmixed import Model, Plan, Scenario, SeqmixedError, design, replay, simulate
 
 FLAT = {"means": {"c": [0, 1, 2], "a": [0, 2, 4]}, "visits": [0, 1, 3]}
 MATRIX = np.array([[4, 2, 1], [2, 9, 3], [1, 3, 16]])
@@ -76,6 +76,7 @@ def test_the_baseline_and_the_change_are_those_of_the_same_subjects():
 LOOKED_AT = {
     "mmrm": (mmrm(FALLBACKS), {"dropout_odds": 2, "missed": 0.1}),
     "labels": (mmrm(week="W12", visits=[f"W{week}" for week in WEEKS]), {}),
+    "labels after baseline": (mmrm(week="W8", visits=[f"W{week}" for week in WEEKS[1:]]), {}),
     "clda": (CLDA, {"baseline": "base"}),
     "subtracted": (mmrm("ar1", formula="I(y - base) ~ arm * C(week)"), {}),
     "a visit to come": (Model("chg ~ arm * C(week)", **COLUMNS, random="~ 1", compare_at=2), {}),
@@ -93,6 +94,18 @@ def test_simulated_trials_are_those_of_replay(name):
     differing, largest = differences_from_replay(run)
     assert (run.failed, differing) == (0, 0)
     assert largest < 1e-5
+
+
+@pytest.mark.parametrize("model", [mmrm(week=8), two_slope((0.25, 8))])
+def test_a_plan_timed_by_completers(model):
+    plan = Plan(model, control="c", timing="completers", inference="satterthwaite")
+    scenario = visits_scenario([0, 3], 40, missed=0.2)
+    table = design(plan, scenario, [26, 48]).table()
+    assert_allclose(table.fraction, table.completers / table.completers[1])
+    run = simulate(plan, scenario.replace(subjects=400), [26, 48], 1, seed=1)
+    made = replay(run.plan, run.data(0), run.looks, by="date")
+    assert made.looks[0].fraction == pytest.approx(table.fraction[0], abs=0.04)
+    assert differences_from_replay(simulate(plan, scenario, [26, 48], 3, seed=1))[0] == 0
 
 
 def test_failures_and_fallbacks_are_counted():
