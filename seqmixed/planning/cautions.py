@@ -117,6 +117,14 @@ def _schedule(trial: PlannedTrial) -> Iterator[Note]:
     kind, timing = trial.schedule.kind, trial.plan.timing
     if kind == "time":
         return
+    if trial.in_waves:
+        text = (
+            "the scenario has no entry or accrual, so the subjects are taken to enter in a wave "
+            "for each look, and nobody is in follow-up at a look. Give one of them for real dates "
+            "and numbers entered."
+        )
+        yield warning("entry-assumed", text, masked=True)
+        return
     text = f"The looks by {kind} are placed at their expected times, {numbers(trial.looks)}."
     if not trial.has_calendar:
         text = (

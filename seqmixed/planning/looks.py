@@ -58,6 +58,24 @@ class Schedule(NamedTuple):
             return Schedule(self.kind, self.values / self.values[-1])
         return self
 
+    def shares(self, end: float) -> Array:
+        """The looks as shares of the information or the completers at the ``end``."""
+        if self.relative or self.kind == "information":
+            return self.values
+        if self.values[-1] > end + 1:
+            raise SeqmixedError(
+                f"The last look is at {self.values[-1]:g} completers, but after its losses the "
+                f"scenario expects only {end:.0f}. Add subjects, or look at that number."
+            )
+        return self.values / end
+
+    def waves(self, visits: Array, end: float) -> tuple[dict[float, float], Array]:
+        """An entry with a wave for each look that ends before the next starts, and those ends."""
+        sizes = np.diff(np.minimum(self.shares(end), 1), prepend=0, append=1)
+        starts = np.arange(len(sizes)) * (np.ptp(visits) + visits[1] - visits[0])
+        entry = {start: size for start, size in zip(starts, sizes, strict=True) if size > 1e-9}
+        return entry, starts[:-1] + visits[-1]
+
     def dates(self, events: Array, reached: Callable[[float], float]) -> Array:
         """The first of the ``events``, the dates of all visits, at which each look is due.
 
@@ -66,12 +84,7 @@ class Schedule(NamedTuple):
         events = np.unique(events)
         events = events[np.append(np.diff(events) > SAME_DAY, True)]
         end = reached(events[-1])
-        targets = self.values * end if self.relative or self.kind == "information" else self.values
-        if self.kind == "completers" and targets[-1] > end + 1:
-            raise SeqmixedError(
-                f"The last look is at {targets[-1]:g} completers, but after its losses the "
-                f"scenario expects only {end:.0f}. Add subjects, or look at that number."
-            )
+        targets = self.shares(end) * end
         slack = 1 if self.kind == "completers" else 1e-9 * end
         places = [bisect.bisect_left(events, own * (1 - 1e-9), key=reached) for own in targets]
         if targets[-1] > end - slack:  # the end of follow-up, even if the last rows add nothing

@@ -56,6 +56,8 @@ class PlannedTrial:
         The true value of the estimand in each arm, and what it is.
     schedule, looks, dates
         The looks as they were given, as times or numbers of subjects, and on the calendar.
+    in_waves
+        Whether ``scenario`` was given an entry in waves, since the user's had none.
     completing
         By visit that gives rows, whether a row there makes a subject a completer.
     due
@@ -78,7 +80,8 @@ class PlannedTrial:
             self.model, scenario, self.subjects, self.typical
         )
         self.completing = self._completing_visits(plan)
-        self.looks, dates = self._looks_and_dates()
+        self.in_waves = self._needs_waves()
+        self.looks, dates = self._enter_in_waves() if self.in_waves else self._looks_and_dates()
         self.dates = dates + SAME_DAY
         self.due = [self.subjects.due(date) for date in self.dates]
         self._check_first_look()
@@ -96,6 +99,21 @@ class PlannedTrial:
                 "empty. Add visits, or take a term out of the formula."
             )
         check_not_zero(self.model, names, weights, functions @ functions.T, blind)
+
+    def _needs_waves(self) -> bool:
+        """Whether everybody enters at once, so that all the looks would fall on one day."""
+        scenario, model, (kind, values, _) = self.scenario, self.model, self.schedule
+        at_once = scenario.repeated and scenario.entry is None and scenario.accrual is None
+        comes_at_one_visit = kind == "completers" or model.by_visit or model.time is None
+        return at_once and kind != "time" and len(values) > 1 and comes_at_one_visit
+
+    def _enter_in_waves(self) -> tuple[Array, Array]:
+        """Give the scenario an entry that leaves nobody in follow-up at a look."""
+        at_end = float(self._completers(self.subjects.due(np.inf)).sum())
+        entry, dates = self.schedule.waves(self.subjects.truth.visits, at_end)
+        self.scenario = self.scenario.replace(entry=entry)
+        self.subjects = PlannedSubjects.of(self.scenario, self.subjects.arms, self.model)
+        return dates, dates
 
     def _looks_and_dates(self) -> tuple[Array, Array]:
         kind, values, _ = self.schedule

@@ -233,7 +233,7 @@ def simulate(
     _check_can_adapt(planned_trial, keep)
     job = Job(
         planned_trial.stated_plan,
-        scenario,
+        planned_trial.scenario,
         tuple(planned_trial.looks.tolist()),
         check_count("trials", trials),
         check_seed(seed),
@@ -251,7 +251,7 @@ def simulate(
         job.trials,
         failed,
         job.plan,
-        scenario,
+        job.scenario,
         job.looks,
         job.seed,
         (*planning_notes(planned_trial), *failure_notes(failed, job.trials)),

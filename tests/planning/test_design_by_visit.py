@@ -141,6 +141,16 @@ def test_looks_by_completers_and_information_have_their_dates():
     assert_allclose(by_information.fraction, [0.5, 0.75, 1], atol=0.01)
 
 
+@pytest.mark.parametrize("looks", [BY_INFORMATION, {"completers": [64, 96, 128]}])
+def test_without_an_entry_nobody_is_in_follow_up_at_a_look(looks):
+    plan, scenario = Plan(mmrm(), control="c"), visits_scenario([0, 3], 80, entry=None)
+    found = design(plan, scenario, looks)
+    assert_allclose(found.table().information_fraction, [0.5, 0.75, 1], atol=1e-4)
+    assert list(found.table().entered) == [80, 120, 160]
+    assert "entry-assumed" in kinds(found)
+    assert simulate(plan, scenario, looks, 2, seed=1).scenario == found.scenario
+
+
 def test_the_gain_over_completers_has_a_closed_form():
     """With two visits and a share p complete, the variance falls by the factor 1 - r^2 (1 - p)."""
     means = {"c": [0, 0], "a": [1, 1]}
@@ -235,7 +245,7 @@ MMRM_PLAN = Plan(mmrm(), control="c")
     [
         (MMRM_PLAN.replace(inference="robust"), {}, [48], "not the sandwich"),
         (MMRM_PLAN, {}, [8, 48], "nobody at a visit"),
-        (MMRM_PLAN, {"entry": None}, BY_INFORMATION, "both fall at time 12"),
+        (MMRM_PLAN, {"entry": 0}, BY_INFORMATION, "both fall at time 12"),
         (MMRM_PLAN, {}, {"completers": [50, 100]}, "expects only 80"),
         (MMRM_PLAN, {}, {"completers": [0.5, 1]}, "numbers of subjects"),
         (MMRM_PLAN, {}, {"information": [50, 100]}, "at most 1"),
