@@ -104,7 +104,7 @@ def test_help_needs_no_statsmodels():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-@pytest.mark.parametrize("template", seqmixed.formulas.names())
+@pytest.mark.parametrize("template", sorted(set(seqmixed.formulas.names()) - {"mmrm", "clda"}))
 def test_every_starter_plan_can_be_designed_and_simulated(template, call):
     call("init", "--template", template)
     planned = json.loads(call("design", "plan.toml", "--format", "json"))

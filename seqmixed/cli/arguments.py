@@ -1,54 +1,36 @@
 """Every command and flag. Nothing heavy is imported here, so that ``--help`` is quick."""
 
 import argparse
-from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from seqmixed import __version__
-
-MODEL_FLAGS = {
-    "formula": "a patsy formula",
-    "template": "a named model, in place of a formula",
-    "outcome": "the outcome column of a template",
-    "covariate": "the covariate column of a template",
-    "arm": "the arm column",
-    "time": "the column of times since entry",
-    "subject": "the subject column",
-    "random": "the random effects, such as '~ day'",
-}
-PLAN_FLAGS = {
-    "control": "the control arm",
-    "alpha": "the family-wise level",
-    "sides": "1 or 2",
-    "better": "higher or lower",
-    "margin": "a non-inferiority margin",
-    "spending": "a spending function, such as obf or 'power(2)'",
-    "timing": "observations, information, subjects or calendar",
-    "total": "the planned end",
-    "procedure": "stepdown, stop, conditional, recycle, directional or bonferroni",
-    "inference": "kenward-roger, normal or multivariate-t",
-}
-READING = ("sheet", "encoding", "delimiter", "decimal", "dayfirst")
-_NUMERIC = ("alpha", "sides", "margin", "total")
+from seqmixed.cli.flags import MODEL_FLAGS, PLAN_FLAGS, TEMPLATE_FLAGS, add_flags, number_or_text
 
 
-def number_or_text(text: str) -> float | str:
-    """A number if the text is one; dates and mistakes are left for the package to judge."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
+def _command(
+    commands: Any, module: str, name: str, about: str, formats: bool = True
+) -> argparse.ArgumentParser:
+    """A command, which is run by the function of its name in ``module``."""
+    parser = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+    parser.set_defaults(module=module)
+    if formats:
+        parser.add_argument(
+            "--format", choices=("text", "json", "csv"), default="text", help="default: text"
+        )
+    return parser
 
 
-def _settings(parser: Any, flags: dict[str, str], names: Sequence[str] | None = None) -> None:
-    for name in names or flags:
-        kind = number_or_text if name in _NUMERIC else str
-        parser.add_argument(f"--{name}", type=kind, help=flags[name])
-
-
-def _reading(parser: argparse.ArgumentParser) -> None:
+def _reading(parser: argparse.ArgumentParser, several: bool = False) -> None:
+    parser.add_argument(
+        "--subjects",
+        nargs="+" if several else None,
+        metavar="FILE",
+        help="the file with a row for each subject, such as ADSL, if the plan joins one",
+    )
     group = parser.add_argument_group("reading data (detected unless given)")
     group.add_argument("--sheet", help="the name of a workbook's sheet")
+    group.add_argument("--subjects-sheet", help="the same for the file of subjects")
     group.add_argument("--encoding", help="such as utf-8 or cp1250")
     group.add_argument("--delimiter", help="the character between cells")
     group.add_argument("--decimal", help="the decimal mark: . or ,")
@@ -63,17 +45,16 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _monitoring(command: Any) -> None:
+def _looking(command: Any) -> None:
     replay = command("replay", "run a finished data set through a plan")
-    replay.add_argument("data", help="a table with a row per measurement")
+    replay.add_argument("data", help="an export of all the data")
     replay.add_argument("--plan", help="a plan file; flags replace its settings")
     replay.add_argument("--looks", nargs="+", required=True, help="times or dates")
     replay.add_argument("--by", help="the column that the looks cut on (default: time)")
     replay.add_argument("--record", help="also save the trial to this record")
-    _settings(replay.add_argument_group("model"), MODEL_FLAGS)
-    plan = replay.add_argument_group("plan")
-    _settings(plan, PLAN_FLAGS)
-    plan.add_argument("--contrasts", nargs="+", help="a kind, or contrasts such as 'high - low'")
+    add_flags(replay.add_argument_group("model"), MODEL_FLAGS)
+    add_flags(replay.add_argument_group("plan"), PLAN_FLAGS)
+    _reading(replay)
 
     look = command("look", "analyse a new export and append the look to the record")
     look.add_argument("record", help="the trial's record, made at the first look")
@@ -87,7 +68,10 @@ def _monitoring(command: Any) -> None:
     look.add_argument("--close", nargs="+", metavar="ARM", help="close these arms first")
     look.add_argument("--overrule", nargs="+", metavar="CONTRAST", help="go on despite futility")
     look.add_argument("--overrun", action="store_true", help="the data came after the end")
+    _reading(look)
 
+
+def _reviewing(command: Any) -> None:
     status = command("status", "show a record")
     status.add_argument("record", help="the trial's record")
     view = status.add_mutually_exclusive_group()
@@ -99,14 +83,14 @@ def _monitoring(command: Any) -> None:
     verify = command("verify", "make a record's looks again from their exports")
     verify.add_argument("record", help="the trial's record")
     verify.add_argument("exports", nargs="+", help="the export of each look, in order")
+    _reading(verify, several=True)
 
     report = command("report", "write a record's HTML report", formats=False)
     report.add_argument("record", help="the trial's record")
     report.add_argument("output", help="the HTML file to write")
     report.add_argument("--data", help="the last look's export, for curves and diagnostics")
     report.add_argument("--mask", action="store_true", help="hide the arms' names")
-    for parser in (replay, look, verify, report):
-        _reading(parser)
+    _reading(report)
 
 
 def _planning(command: Any) -> None:
@@ -125,29 +109,45 @@ def _planning(command: Any) -> None:
     simulate.add_argument("--keep", type=int, help="treatments kept after the first look")
 
 
+def _starting(command: Any) -> None:
+    demo = command("demo", "replay the chick trial and write its report")
+    demo.add_argument("--report", default="seqmixed-demo.html", help="default: %(default)s")
+
+    init = command("init", "write a commented plan file", formats=False)
+    init.add_argument("plan", nargs="?", default="plan.toml", help="default: %(default)s")
+    init.add_argument("--from", dest="export", help="an export, from which the plan is guessed")
+    add_flags(
+        init, MODEL_FLAGS, (*TEMPLATE_FLAGS, "arm", "time", "subject", "compare_at", "visits")
+    )
+    add_flags(init, PLAN_FLAGS, ("control",))
+    init.add_argument(
+        "--total",
+        type=float,
+        help="the planned number of rows; for mmrm and clda, subjects per arm",
+    )
+    _reading(init)
+
+
 def build_parser() -> argparse.ArgumentParser:
-    """Every command and flag."""
+    """Every command and flag.
+
+    Returns
+    -------
+    argparse.ArgumentParser
+        The parser of the ``seqmixed`` program.
+
+    Examples
+    --------
+    >>> build_parser().parse_args(["status", "trial.json"]).record
+    'trial.json'
+    """
     parser = argparse.ArgumentParser(
         prog="seqmixed", description="Monitor, plan and simulate group sequential trials."
     )
     parser.add_argument("--version", action="version", version=f"seqmixed {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
-
-    def command(name: str, about: str, formats: bool = True) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
-        if formats:
-            sub.add_argument(
-                "--format", choices=("text", "json", "csv"), default="text", help="default: text"
-            )
-        return sub
-
-    demo = command("demo", "replay the chick trial and write its report")
-    demo.add_argument("--report", default="seqmixed-demo.html", help="default: %(default)s")
-    init = command("init", "write a commented plan file", formats=False)
-    init.add_argument("plan", nargs="?", default="plan.toml", help="default: %(default)s")
-    _settings(init, MODEL_FLAGS, ("template", "outcome", "covariate", "arm", "time", "subject"))
-    _settings(init, PLAN_FLAGS, ("control",))
-    init.add_argument("--total", type=float, help="the planned number of rows")
-    _planning(command)
-    _monitoring(command)
+    _starting(partial(_command, commands, "starting"))
+    _planning(partial(_command, commands, "planning"))
+    _looking(partial(_command, commands, "monitoring"))
+    _reviewing(partial(_command, commands, "monitoring"))
     return parser

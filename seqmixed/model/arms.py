@@ -34,7 +34,10 @@ def read_arms(
     rows, outcomes = _counts(labels), _counts(labels[measured])
     active = [key for key, texts in spellings.items() if any(map(outcomes.get, texts))]
     if arms is None:
-        chosen = {key: max(spellings[key], key=rows.__getitem__) for key in active or spellings}
+        # The plan's control stays, as do all if none could be compared, to be found too small.
+        control = column.attrs.get("control")
+        kept = [key for key in spellings if key in active or key == control or len(active) < 2]
+        chosen = {key: max(spellings[key], key=rows.__getitem__) for key in kept}
     else:
         chosen = {fold(arm): arm for arm in arms}
     for key in sorted({*active} - chosen.keys()):

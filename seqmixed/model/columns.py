@@ -51,6 +51,8 @@ def whole_text(text: str) -> str:
 
 def id_key(text: str) -> str:
     """What an id comes to if it is ever read as a number: "7" for "007" and for "7.0"."""
+    if "/" in text:  # an id within its arm or site
+        return "/".join(map(id_key, text.split("/")))
     text = whole_text(text)
     return text.lstrip("0").zfill(1) if text.isdigit() else text
 

@@ -166,7 +166,7 @@ def na_labels(name: str, written: pd.Series, lost: Array) -> list[Note]:
             "na-label",
             f"column {name!r} has 'NA' among its labels, which was read as missing in {rows}. If "
             f'it is a label, such as North America, set labels = ["{name}"] under the plan\'s '
-            '[data]; if not, missing = ["NA"] says so.',
+            f'[data]; if not, missing = {{ "{name}" = "NA" }} says so.',
             masked=f"NA among the labels of a column was read as missing in {rows}.",
         )
     ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from seqmixed.monitor.export.account import Step, in_words, is_eventful
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.row_history import Entry
 from seqmixed.monitor.rules import Monitor
@@ -31,6 +32,9 @@ class Look(Result):
         The arms, their effects, and the effects' covariance.
     subjects, rows, dropped
         Counts by arm, and the rows left out for missing values.
+    account
+        The steps from the export's rows to those analysed, each with its ``kind``, the ``rows``
+        left after it, and a ``text``. It is empty without a model, and from version 0.1.0.
     components
         The fit's ``llf``, ``scale``, ``cov_re`` and ``singular``; with a covariance, also the
         ``structure`` that was used, and its matrices ``by_visit`` over ``visits``.
@@ -74,6 +78,7 @@ class Look(Result):
     results: Table
     entry: Entry | None
     memory: dict[str, Any] = field(default_factory=dict)
+    account: tuple[Step, ...] = ()
     # Not an argument, so that a changed copy does not pass for the look that was loaded.
     as_recorded: dict[str, Any] | None = field(default=None, init=False)
 
@@ -84,7 +89,24 @@ class Look(Result):
         return self.results.copy()
 
     def _blocks(self) -> list[Block]:
-        return [self.heading(), brief(self.results), *note_blocks(self.notes), self.verdict]
+        return [self.heading(), brief(self.results), *self.remarks(), self.verdict]
+
+    def remarks(self) -> list[Block]:
+        """What a summary says under the look's table.
+
+        Returns
+        -------
+        list
+            The account of its rows, unless all were analysed as they came, and its notes.
+
+        Examples
+        --------
+        >>> from seqmixed import Plan, Trial
+        >>> Trial(Plan(control="c")).look({"a - c": (1.0, 0.8)}, final=True).remarks()
+        []
+        """
+        rows = [in_words(self.account)] if is_eventful(self.account) else []
+        return [*rows, *note_blocks(self.notes)] if self.notes else [*rows]
 
     def heading(self) -> str:
         """The look's number, fraction and size in a line.
@@ -127,6 +149,7 @@ class Look(Result):
         ['c', 'a']
         """
         values = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
+        values["account"] = [step._asdict() for step in self.account]
         values = plain(values | {"results": self.results.to_dict("records"), "entry": None})
         return values | {"entry": None if self.entry is None else self.entry.to_dict()}
 
@@ -157,6 +180,7 @@ class Look(Result):
             values[name] = tuple(saved[name])
         for name in ("effects", "cov"):
             values[name] = np.array(saved[name], float)
+        values["account"] = tuple(Step(**step) for step in saved.get("account", ()))
         rows = saved["results"]
         values["results"] = Table({name: _column(name, rows) for name in rows[0]})
         values["entry"] = Entry.from_dict(saved["entry"]) if saved["entry"] else None

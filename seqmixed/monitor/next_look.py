@@ -16,6 +16,8 @@ from seqmixed.model.fit import Fit
 from seqmixed.monitor.alpha_spent import check_can_spend
 from seqmixed.monitor.cautions import plan_notes, progress_notes, result_notes
 from seqmixed.monitor.evidence import Evidence
+from seqmixed.monitor.export.intake import Export
+from seqmixed.monitor.export.prepare import Prepared
 from seqmixed.monitor.look import Look, remember, resume
 from seqmixed.monitor.observation import Observation
 from seqmixed.monitor.observe import observe
@@ -38,16 +40,16 @@ def versions() -> dict[str, str]:
     return own | {name: metadata.version(name) for name in packages}
 
 
-def remake(plan: Plan, earlier: Sequence[Look], data: Any, kept: Look) -> Look:
+def remake(plan: Plan, earlier: Sequence[Look], data: Export, kept: Look) -> Look:
     """A recorded look, made once more from ``data`` with the options that it had."""
     request = replace(LookRequest.from_options(kept.options), remakes=kept)
     if plan.total is None:  # a replay may have taken its fractions from rows that came later
         request = replace(request, fraction=kept.fraction)
-    return next_look(plan, earlier, data, request)[0]
+    return next_look(plan, earlier, data._replace(recorded=kept), request)[0]
 
 
 def next_look(
-    plan: Plan, earlier: Sequence[Look], data: Any, request: LookRequest
+    plan: Plan, earlier: Sequence[Look], data: Export | Prepared, request: LookRequest
 ) -> tuple[Look, Fit | None]:
     """The look that follows ``earlier``."""
     check_can_spend(plan)
@@ -82,20 +84,23 @@ def next_look(
         made=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         results=table,
         entry=seen.entry,
+        account=seen.account,
         memory=remember(monitor, known, step.information) | _outlook(monitor, evidence, request),
     )
     return look, seen.fit
 
 
-def _observe(plan: Plan, earlier: Sequence[Look], data: Any, request: LookRequest) -> Observation:
-    if plan.model is not None:
+def _observe(
+    plan: Plan, earlier: Sequence[Look], data: Export | Prepared, request: LookRequest
+) -> Observation:
+    if plan.model is not None or isinstance(data, Prepared):
         return observe(plan, earlier, data, request.replayed)
     if not earlier:
-        return from_estimates(plan, earlier, data, plan.arms)
+        return from_estimates(plan, earlier, data.estimates(), plan.arms)
     # Estimates are read knowing which arms are closed by the time of this look.
     monitor = resume(plan, earlier[0].arms, earlier)
     _close_and_reopen(monitor, request)
-    return from_estimates(plan, earlier, data, earlier[0].arms, ~monitor.open_arms[0])
+    return from_estimates(plan, earlier, data.estimates(), earlier[0].arms, ~monitor.open_arms[0])
 
 
 def _evidence(

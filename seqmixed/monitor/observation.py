@@ -7,6 +7,7 @@ from typing import Any
 from seqmixed.model.fit import Fit
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence
+from seqmixed.monitor.export.account import Step
 from seqmixed.monitor.row_history import Entry
 from seqmixed.notes import Note
 from seqmixed.result import Array
@@ -24,3 +25,4 @@ class Observation:
     entry: Entry | None = None
     estimable: Array | bool = True  # by contrast; one that the data cannot estimate is not tested
     components: dict[str, Any] = field(default_factory=dict)  # of the fit, for the record
+    account: tuple[Step, ...] = ()

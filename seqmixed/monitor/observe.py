@@ -21,6 +21,8 @@ from seqmixed.model.sample import Seen, estimable
 from seqmixed.model.solution import check_not_zero
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence
+from seqmixed.monitor.export.intake import Export, take_in
+from seqmixed.monitor.export.prepare import Prepared
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.observation import Observation
 from seqmixed.monitor.plan import Plan
@@ -48,14 +50,15 @@ class WholeDesign:
 
 
 def observe(
-    plan: Plan, earlier: Sequence[Look], data: Any, whole: WholeDesign | None
+    plan: Plan, earlier: Sequence[Look], data: Export | Prepared, whole: WholeDesign | None
 ) -> Observation:
-    """Analyse the data of the next look."""
+    """Analyse the export of the next look, or its share of a replay's rows."""
     arms = earlier[0].arms if earlier else plan.arms or (whole.arms if whole else None)
     model = plan.model
     assert model is not None
     _check_estimand_is_fixed(model)
-    rows = model.read(data, arms)
+    prepared = data if isinstance(data, Prepared) else take_in(plan, earlier, data)
+    rows = model.read(prepared.frame, arms)
     family = plan.family(rows.arms)
     python = _unchanged_python(model, rows, earlier)
     history = reconcile([look.entry for look in earlier if look.entry], rows)
@@ -87,6 +90,7 @@ def observe(
         fit,
         history.entry,
         estimable=usable,
+        account=prepared.closed(len(rows.frame)),
         components=_components(found) | ({"python": python} if python else {}),
     )
 

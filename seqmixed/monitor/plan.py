@@ -119,6 +119,19 @@ class Plan(PlanSettings):
         An `Allocation`, or the name of its rule, by which `Trial.allocate` splits new cohorts.
     statistic
         ``"cumulative"`` tests all the data so far, and ``"increment"`` what each look adds.
+    data
+        How an export becomes analysis rows. The manual's page on exports has the details.
+
+        - ``where``: by column, a value, a list, ``""`` for a blank, or ``{"from", "to", "not"}``.
+        - ``missing``: codes that mean missing, as a list or by column.
+        - ``labels``, ``numbers``: columns to read as categories (even ``NA``), or as numbers.
+        - ``fill``, ``fill_down``: columns to fill within a subject, or from the row above.
+        - ``ids_within``: the column, such as the arm, in which ids start again.
+        - ``subjects``: True, or a file's usual name, to join a table with a row per subject.
+        - ``visit``, ``times``: the column of the visits' labels, and each label's time.
+        - ``dates``: ``{"visit", "start", "unit", "round"}``, for a time from two dates.
+        - ``wide``: True, or headers such as ``"Day {}"``, for a column per visit.
+        - ``baseline``: ``{"of", "at", "name", "change", "keep"}``, to derive it and the change.
 
     Attributes
     ----------

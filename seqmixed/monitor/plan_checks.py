@@ -13,6 +13,7 @@ from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign, check_by_arm
 from seqmixed.monitor.allocation import as_allocation
 from seqmixed.monitor.contrasts import Family, as_list, check_contrasts
+from seqmixed.monitor.export.recipe import Recipe
 from seqmixed.monitor.moments import check_moment
 from seqmixed.monitor.settings import (
     COUNTED,
@@ -43,6 +44,7 @@ def tidied(plan: PlanSettings) -> dict[str, Any]:
         "arms": check_arms,
         "shares": lambda value: check_by_arm("shares", value, 0, 1e9),
         "allocation": as_allocation,
+        "data": lambda value: _check_data(value, plan.model),
     }
     optional = {
         name: read(getattr(plan, name))
@@ -220,6 +222,15 @@ def _check_total(total: Any, timing: str) -> Any:
     if timing == "calendar":
         return check_moment("total", total)
     return check_number("total", total, 0)
+
+
+def _check_data(data: Any, model: Model | None) -> dict[str, Any] | None:
+    recipe = Recipe.from_dict(data)
+    if model is not None:
+        recipe.check(model.roles())
+    elif recipe.to_dict():
+        raise SeqmixedError("data says which rows a model analyses, so the plan needs a model.")
+    return recipe.to_dict() or None
 
 
 def _check_subsets(subsets: Any) -> tuple[tuple[str, ...], ...]:

@@ -8,12 +8,15 @@ import pandas as pd
 
 from seqmixed.boundary.schedule import check_rising
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.columns import as_labels, as_numbers, find_column, first_rows, match
+from seqmixed.model.columns import as_labels, as_times, find_column, first_rows, match
 from seqmixed.model.frame import Clean
 from seqmixed.model.model import Model
 from seqmixed.model.solution import has_reached
 from seqmixed.model.visits import times_of
 from seqmixed.monitor.contrasts import as_list
+from seqmixed.monitor.export.intake import spelt_as_planned
+from seqmixed.monitor.export.prepare import prepare
+from seqmixed.monitor.export.values import refuse_day_numbers
 from seqmixed.monitor.moments import check_moment
 from seqmixed.monitor.observe import WholeDesign
 from seqmixed.monitor.plan import Plan
@@ -22,7 +25,14 @@ from seqmixed.monitor.trial import Trial
 from seqmixed.result import Array
 
 
-def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None = None) -> Trial:
+def replay(
+    plan: Plan,
+    data: pd.DataFrame,
+    looks: Sequence[Any],
+    by: str | None = None,
+    *,
+    subjects: pd.DataFrame | None = None,
+) -> Trial:
     """Look at the rows up to each of ``looks`` in turn, until the trial ends.
 
     The last look is final. A plan without a ``total`` takes it, and the arms' shares, from the
@@ -33,12 +43,15 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
     plan
         The `Plan`, which needs a model.
     data
-        All the data, with a row per measurement.
+        All the data, with a row per measurement, or an export that the plan's ``data`` turn into
+        that form.
     looks
         Numbers or dates, rising. A date without a time includes that whole day.
     by
         The column that ``looks`` cut on, such as the date of the visit; by default the model's
         time.
+    subjects
+        The frame with a row per subject, such as ADSL, if the plan's ``data`` join one.
 
     Returns
     -------
@@ -64,6 +77,10 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
         raise SeqmixedError("The model's visits are labels, so name a date or a number as by.")
     moments = [check_moment("Each of looks", look) for look in as_list("looks", looks)]
     plan.check_looks(len(moments))
+    prepared = spelt_as_planned(
+        plan, prepare(plan.recipe, model.roles(data), data, subjects, [name])
+    )
+    data = prepared.frame
     column = find_column(data, name)
     values, cuts = _positions(column, moments)
     undated = np.isnan(values)
@@ -81,7 +98,8 @@ def replay(plan: Plan, data: pd.DataFrame, looks: Sequence[Any], by: str | None 
         )
         trial.fit = None  # a large fit need not be held while the next is made
         try:
-            trial._advance(data[undated | (values <= cut)], request)
+            text = f"with {name} up to {_as_text(moment)}"
+            trial._advance(prepared.cut(undated | (values <= cut), text), request)
         except SeqmixedError as error:
             raise SeqmixedError(
                 f"At look {number} ({name} up to {_as_text(moment)}): {error}"
@@ -112,7 +130,8 @@ def _positions(column: pd.Series, moments: list[Any]) -> tuple[Array, Array]:
     if not any(dated):
         if column.dtype.kind == "M":
             raise SeqmixedError(f"Column {column.name!r} holds dates, so give the looks as dates.")
-        return as_numbers(column), check_rising("looks", moments)
+        return as_times(column)[0], check_rising("looks", moments)
+    refuse_day_numbers(column)
     if not all(dated) or column.dtype.kind in "iuf":
         raise SeqmixedError(
             f"Give the looks and column {column.name!r} all as dates or all as numbers."

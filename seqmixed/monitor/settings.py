@@ -9,6 +9,7 @@ from seqmixed.boundary.spending import Spending, SpendingLike
 from seqmixed.errors import SeqmixedError, sign_of
 from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign
+from seqmixed.monitor.export.recipe import Recipe
 
 Better: TypeAlias = Literal["higher", "lower"]
 Timing: TypeAlias = Literal["observations", "information", "subjects", "calendar", "completers"]
@@ -52,6 +53,7 @@ class PlanSettings:
     shares: Mapping[Any, float] | None = None
     allocation: Any = None
     statistic: Statistic = "cumulative"
+    data: Mapping[str, Any] | None = None
 
     @property
     def form(self) -> Shape | None:
@@ -102,6 +104,11 @@ class PlanSettings:
     def independent_increments(self) -> bool:
         """Whether what a look adds to an estimate is independent of the earlier looks'."""
         return self.inference != "robust"
+
+    @property
+    def recipe(self) -> Recipe:
+        """The data, parsed."""
+        return Recipe.from_dict(self.data or {})
 
     @property
     def sign(self) -> int:

@@ -12,6 +12,8 @@ from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_count, check_number
 from seqmixed.model.fit import Fit
 from seqmixed.monitor import looking_ahead, record
+from seqmixed.monitor.export.intake import Export
+from seqmixed.monitor.export.prepare import Prepared
 from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates, was_estimable
 from seqmixed.monitor.look import Look, brief, resume
 from seqmixed.monitor.next_look import next_look
@@ -21,7 +23,7 @@ from seqmixed.monitor.rules import NEVER
 from seqmixed.monitor.tabulate import COLUMNS
 from seqmixed.monitor.verify import Verification, verify
 from seqmixed.monitor.wording import describe_plan
-from seqmixed.result import Block, PathLike, Result, Table, note_blocks
+from seqmixed.result import Block, PathLike, Result, Table
 
 
 class Trial(Result):
@@ -78,13 +80,15 @@ class Trial(Result):
         close: Sequence[Any] | None = None,
         overrule: Sequence[str] | None = None,
         at: Any = None,
+        subjects: pd.DataFrame | None = None,
     ) -> Look:
         """Analyse all the data so far, and decide. A look that fails leaves the trial as it was.
 
         Parameters
         ----------
         data
-            A frame with a row per measurement. For a plan without a model,
+            A frame with a row per measurement, or an export that the plan's ``data`` turn
+            into one. For a plan without a model,
             ``{name: (estimate, se)}`` by contrast or by arm, or a frame of those columns.
             A closed arm's estimate may be repeated or left out.
         final
@@ -100,6 +104,8 @@ class Trial(Result):
             arm that was closed by ``close`` stays closed.
         at
             The look's date or calendar time. Calendar timing defaults to the data's last time.
+        subjects
+            The frame with a row per subject, such as ADSL, if the plan's ``data`` join one.
 
         Returns
         -------
@@ -115,9 +121,9 @@ class Trial(Result):
         request = LookRequest.checked(
             final=final, fraction=fraction, at=at, test=test, close=close, overrule=overrule
         )
-        return self._advance(data, request)
+        return self._advance(Export(data, subjects), request)
 
-    def _advance(self, data: Any, request: LookRequest) -> Look:
+    def _advance(self, data: Export | Prepared, request: LookRequest) -> Look:
         if self.ended and not (request.overrule and self._can_resume()):
             way_on = " To go on despite futility, use overrule." if self._can_resume() else ""
             raise SeqmixedError(
@@ -139,7 +145,7 @@ class Trial(Result):
         futile = (monitor.decisions.futile_at < NEVER) & ~monitor.withdrawn_contrasts
         return bool(futile.any() and not monitor.stopped_by_rejection[0])
 
-    def overrun(self, data: Any) -> FinalEstimates:
+    def overrun(self, data: Any, *, subjects: pd.DataFrame | None = None) -> FinalEstimates:
         """Analyse all the data, with those that came after the end. The decision stands.
 
         The data take the place of the last look's, at the same level (Whitehead's deletion
@@ -149,6 +155,8 @@ class Trial(Result):
         ----------
         data
             All the data, in the form that `look` takes.
+        subjects
+            The frame with a row per subject, such as ADSL, if the plan's ``data`` join one.
 
         Returns
         -------
@@ -171,7 +179,7 @@ class Trial(Result):
             remakes=last,
             overrun=True,
         )
-        look, fit = next_look(self.plan, self.looks[:-1], data, request)
+        look, fit = next_look(self.plan, self.looks[:-1], Export(data, subjects), request)
         if look.fingerprint in (known.fingerprint for known in (*self.looks, *self.overruns)):
             raise SeqmixedError("These data have been analysed already. Use the new export.")
         preface = f"With the data that came after the end. The decision stands. {last.verdict}\n"
@@ -275,13 +283,16 @@ class Trial(Result):
         )
         return pd.Series(split[0], pd.Index(last.arms, name="arm"), name="subjects")
 
-    def verify(self, exports: Sequence[Any]) -> Verification:
+    def verify(self, exports: Sequence[Any], *, subjects: Any = None) -> Verification:
         """Make every look again from its export, and compare the results with those kept.
 
         Parameters
         ----------
         exports
             The data of each look in order, then those of any overruns.
+        subjects
+            If the plan's ``data`` join a frame with a row per subject: one for all the exports,
+            or a list with one for each.
 
         Returns
         -------
@@ -295,7 +306,7 @@ class Trial(Result):
         >>> trial.verify([{"a - c": (0.3, 0.2)}]).verified
         True
         """
-        return verify(self.plan, self.looks, self.overruns, exports)
+        return verify(self.plan, self.looks, self.overruns, exports, subjects)
 
     def _require_end(self, what: str) -> None:
         if not self.ended:
@@ -327,16 +338,24 @@ class Trial(Result):
         arms = self.looks[0].arms if self.looks else self.plan.arms
         blocks: list[Block] = [describe_plan(self.plan, self.plan.family(arms) if arms else None)]
         for look in self.looks:
-            blocks += [look.heading(), brief(look.results), *note_blocks(look.notes)]
+            blocks += [look.heading(), brief(look.results), *look.remarks()]
         for look in self.overruns:
             size = f" ({sum(look.rows):,} rows)" if sum(look.rows) else ""
             shown = brief(look.results).drop(
                 columns=["decision", "futility_bound"], errors="ignore"
             )
             blocks += [f"With data that came after the end{size}; the decision stands.", shown]
+            blocks += look.remarks()
         return [*blocks, self.looks[-1].verdict if self.looks else "No look has been made yet."]
 
-    def report(self, path: PathLike, *, data: Any = None, mask: bool = False) -> Path:
+    def report(
+        self,
+        path: PathLike,
+        *,
+        data: Any = None,
+        mask: bool = False,
+        subjects: pd.DataFrame | None = None,
+    ) -> Path:
         """Write a self-contained HTML report.
 
         Parameters
@@ -348,6 +367,8 @@ class Trial(Result):
             from a record.
         mask
             Hide the arms' names behind letters.
+        subjects
+            The frame with a row per subject that goes with ``data``, if the plan joins one.
 
         Returns
         -------
@@ -365,7 +386,7 @@ class Trial(Result):
         """
         from seqmixed.report.html import trial_report
 
-        return trial_report(self, path, data, mask)
+        return trial_report(self, path, data, mask, subjects)
 
     def _contents(self) -> record.Contents:
         return record.Contents(self.plan, self.looks, self.overruns, self._saved_plan)

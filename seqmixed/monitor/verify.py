@@ -9,13 +9,14 @@ import pandas as pd
 
 from seqmixed import __version__
 from seqmixed.errors import SeqmixedError
+from seqmixed.monitor.export.intake import Export, has_rows_of
+from seqmixed.monitor.export.prepare import check_subjects
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.next_look import remake
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.record import version1
 from seqmixed.monitor.record.corrections import corrections_since, is_earlier, release_of
 from seqmixed.monitor.record.look_format import encode_look
-from seqmixed.monitor.row_history import fingerprint
 from seqmixed.notes import Note, as_note, remark
 from seqmixed.result import Array, Block, Result, Table, note_blocks
 
@@ -71,14 +72,19 @@ class _Check(NamedTuple):
 
 
 def verify(
-    plan: Plan, looks: Sequence[Look], overruns: Sequence[Look], exports: Sequence[Any]
+    plan: Plan,
+    looks: Sequence[Look],
+    overruns: Sequence[Look],
+    exports: Sequence[Any],
+    subjects: Any = None,
 ) -> Verification:
     """Make each look again, after the remade looks before it, with its recorded options."""
     _check_exports(looks, overruns, exports)
     remade: list[Look] = []
     rows: list[dict[str, Any]] = []
     notes: list[Note] = []
-    for position, (kept, data) in enumerate(zip([*looks, *overruns], exports, strict=False)):
+    given = _paired(plan, exports, subjects)
+    for position, (kept, data) in enumerate(zip([*looks, *overruns], given, strict=False)):
         before = min(position, len(looks) - 1)  # an overrun takes the place of the last look
         name = str(position + 1) if position < len(looks) else "overrun"
         subject = f"Look {name}" if position < len(looks) else "The overrun"
@@ -87,7 +93,7 @@ def verify(
             new = remake(plan, remade[:before], data, kept)
         except SeqmixedError as error:
             new = kept  # the later looks can still be checked
-            check = _Check(_has_recorded_rows(plan, kept, data), False, np.nan, False)
+            check = _Check(has_rows_of(kept, plan, looks[:before], data), False, np.nan, False)
             notes.append(_refusal(plan, history, subject, error, check.same_data))
         else:
             check = _compare(plan, kept, new)
@@ -111,14 +117,14 @@ def _check_exports(looks: Sequence[Look], overruns: Sequence[Look], exports: Any
         )
 
 
-def _has_recorded_rows(plan: Plan, kept: Look, data: Any) -> bool:
-    """Whether a refused export is known to be the look's own."""
-    if plan.model is None:
-        return False
-    try:
-        return fingerprint(plan.model.read(data, kept.arms).frame) == kept.fingerprint
-    except SeqmixedError:
-        return False
+def _paired(plan: Plan, exports: Sequence[Any], subjects: Any) -> list[Export]:
+    """Each export with its table of subjects."""
+    tables = subjects if isinstance(subjects, list | tuple) else [subjects] * len(exports)
+    if len(tables) != len(exports):
+        raise SeqmixedError("subjects takes one table for all the exports, or a list of one each.")
+    for table in tables:
+        check_subjects(plan.recipe, table)
+    return [Export(*pair) for pair in zip(exports, tables, strict=True)]
 
 
 def _compare(plan: Plan, kept: Look, new: Look) -> _Check:

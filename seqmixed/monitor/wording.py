@@ -40,6 +40,7 @@ def describe_plan(plan: PlanSettings, family: Family | None) -> str:
         f"Plan: compare {plan.model.estimand()} under {plan.model.describe()}."
         if plan.model
         else "Plan: compare estimates made elsewhere.",
+        plan.recipe.describe(),
         _hypotheses(plan, family),
         f"Boundaries follow {plan.form or plan.spending_function()}{calibrated}{_timing(plan)}.",
         _procedure(plan) if family is None or len(family.names) > 1 else "",

@@ -5,8 +5,8 @@ from typing import Any
 
 from seqmixed.errors import SeqmixedError, check_flag
 from seqmixed.model.fit import Fit
+from seqmixed.monitor.export.intake import Export, fingerprint_of
 from seqmixed.monitor.observe import observe
-from seqmixed.monitor.row_history import fingerprint
 from seqmixed.monitor.trial import Trial
 from seqmixed.notes import Note, is_warning
 from seqmixed.planning.design import Design
@@ -22,10 +22,12 @@ _MASKED = (
 )
 
 
-def trial_report(trial: Trial, path: PathLike, data: Any = None, mask: bool = False) -> Path:
+def trial_report(
+    trial: Trial, path: PathLike, data: Any = None, mask: bool = False, subjects: Any = None
+) -> Path:
     """See `Trial.report`."""
     target, masked = page.check_target(path), check_flag("mask", mask)
-    fit, source = _fit(trial, data)
+    fit, source = _fit(trial, data, subjects)
     shown = trial_sections.Shown.of(trial, masked)
     verdict, lead = "No look has been made yet.", []
     if shown.looks:
@@ -53,21 +55,23 @@ def _plan_faults(trial: Trial, masked: bool) -> list[Note]:
     return list(dict.fromkeys(masking.masked_notes(faults) if masked else faults))
 
 
-def _fit(trial: Trial, data: Any) -> tuple[Fit | None, str]:
+def _fit(trial: Trial, data: Any, subjects: Any) -> tuple[Fit | None, str]:
     """The fit to show, and the name of the analysis that it belongs to."""
     analyses = {f"look {look.number}": look for look in trial.looks[-1:]}
     analyses |= {f"overrun {len(trial.overruns)}": look for look in trial.overruns[-1:]}
+    if data is None and subjects is not None:
+        raise SeqmixedError("subjects (--subjects) goes with data (--data). Give both, or neither.")
     if data is None:
         return trial.fit, next(reversed(analyses), "")
     model = trial.plan.model
     if model is None or not analyses:
         reason = "The plan has no model" if model is None else "No look has been made yet"
         raise SeqmixedError(f"{reason}, so the report has no use for data. Leave them out.")
-    given = fingerprint(model.read(data, trial.looks[0].arms).frame)
     for name, look in analyses.items():
-        if look.fingerprint == given:
+        export = Export(data, subjects, look)
+        if fingerprint_of(trial.plan, trial.looks[:-1], export) == look.fingerprint:
             # As the look made it: the first look's covariates and knots fix the estimand.
-            return observe(trial.plan, trial.looks[:-1], data, None).fit, name
+            return observe(trial.plan, trial.looks[:-1], export, None).fit, name
     raise SeqmixedError(
         f"These data are not those of {' or '.join(analyses)}: their fingerprint differs. Give "
         "that export unchanged, or leave the data out. After a replay, give only the rows that its "

@@ -59,7 +59,7 @@ def masked_plan(plan: Plan, family: Family | None, mask: Mask) -> Plan:
         number = count(len(plan.contrasts), "planned contrast")
         changes["contrasts"] = family.names if family else (number,)
     with tolerating():
-        return plan.replace(**changes, arms=None, shares=None)
+        return plan.replace(**changes, arms=None, shares=None, data=None)
 
 
 def _masked_model(model: Model, mask: Mask, arms_unknown: bool) -> Model:
@@ -103,6 +103,7 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
         fingerprint="",  # the first one would reveal the letters
         results=results,
         entry=None,
+        account=tuple(step.masked() for step in look.account),
         memory={},
     )
 

@@ -11,6 +11,7 @@ import pandas as pd
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.export import account
 from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
 from seqmixed.monitor.look import Look, brief
 from seqmixed.monitor.next_look import versions
@@ -79,6 +80,7 @@ def sections(trial: Trial, shown: Shown, fit: Fit | None, source: str) -> dict[s
     return {
         "Plan": [plan_in_words(shown.plan, shown.family)],
         "Arms": _counts(shown),
+        "Rows": _accounts(shown),
         "Looks": _looks(shown),
         "Final estimates": _final(trial, shown),
         "Conditional power": _outlook(trial, shown),
@@ -122,6 +124,17 @@ def _counts(shown: Shown) -> list[Part]:
     ]
     caption = f"Estimated {shown.plan.model.estimand()} at look {last.number}."
     return [*parts, grid(Table({"arm": last.arms, "estimate": last.effects}), caption)]
+
+
+def _accounts(shown: Shown) -> list[Part]:
+    """Each look's account of its rows, unless every look analysed its whole export."""
+    accounts = {name: look.account for name, look in shown.analyses().items() if look.account}
+    if not any(map(account.is_eventful, accounts.values())):
+        return []
+    return [
+        grid(account.as_table(steps), f"{name}: from the export to the rows analysed.")
+        for name, steps in accounts.items()
+    ]
 
 
 def _with_totals(look: Look) -> list[list[int]]:

@@ -22,6 +22,7 @@ ATTRIBUTES = {
     "subjects": "subjects",
     "rows": "rows",
     "dropped": "dropped",
+    "account": "account",
     "components": "components",
     "notes": "notes",
     "options": "options",
