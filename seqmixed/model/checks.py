@@ -1,5 +1,7 @@
 """Whether a model answers its question on these data: refusals, and notes on what was done."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,7 @@ from seqmixed.model.rows import Rows
 from seqmixed.model.sample import Sample
 from seqmixed.model.specification import Specification
 from seqmixed.model.structures import counts_lags, needs_common_visits
+from seqmixed.model.visits import times_of
 from seqmixed.notes import Note, remark, warning
 from seqmixed.result import Array, count
 
@@ -67,6 +70,44 @@ def check_family(model: Specification, data: Clean, outcome: pd.Series) -> None:
         raise SeqmixedError(
             f"The exposure {model.exposure!r} is not above 0 in {first_rows(data.frame, idle)}. "
             "Correct it, or leave out rows without time at risk."
+        )
+
+
+def baseline_notes(model: Specification, data: Clean) -> list[Note]:
+    """Say which visit ``post_baseline`` takes for the baseline, and warn if that looks wrong."""
+    if model.time is None or not model.right.calls("post_baseline"):
+        return []
+    times = times_of(data.frame[model.time])
+    first = times == times.min()
+    visit = data.frame[model.time].iloc[first.argmax()]
+    if model.visits:
+        check_baseline_rows(model, visit, model.visits[0])
+    text = (
+        f"the arms share their mean at {model.time} {visit_name(visit)}, the earliest in the data"
+    )
+    masked = "the arms share their mean at the earliest visit"
+    subjects = data.frame[model.subject].nunique() if model.subject else 0
+    if 2 * first.sum() < subjects:
+        doubt = f"but only {first.sum()} of {subjects} subjects have it. Leave out screening rows."
+    elif not (model.labelled or model.visits or visit == 0):
+        doubt = (
+            "which is not time 0. That is right only if it precedes randomisation; otherwise add "
+            "the baseline rows. Listing the model's visits confirms it."
+        )
+    else:
+        return [
+            remark("baseline-visit", f"In this model {text}.", masked=f"In this model {masked}.")
+        ]
+    return [warning("baseline-visit", f"{text}, {doubt}", masked=f"{masked}, which may be wrong.")]
+
+
+def check_baseline_rows(model: Specification, earliest: Any, planned: Any) -> None:
+    """Refuse data whose earliest visit is not the planned baseline of ``post_baseline``."""
+    if model.right.calls("post_baseline") and earliest != planned:
+        raise SeqmixedError(
+            f"post_baseline takes the earliest visit for the baseline. In the plan that is "
+            f"{model.time} {visit_name(planned)}, and in the data {visit_name(earliest)}. Give the "
+            "baseline as rows of their own, and leave out any rows before it."
         )
 
 

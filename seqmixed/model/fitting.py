@@ -1,6 +1,7 @@
 """From checked rows to a `Fit`: the design, the estimand, the checks, and the model's estimator."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,11 @@ from seqmixed.model.formula import column_of
 from seqmixed.model.frame import Clean, check_enough
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.population import Population
+from seqmixed.model.rows import Rows
 from seqmixed.model.sample import Sample, Seen
 from seqmixed.model.sandwich import RobustEstimates
-from seqmixed.model.solution import Linear, Solution, check_comparable
+from seqmixed.model.set_aside import rows_to_set_aside
+from seqmixed.model.solution import Linear, Solution, check_comparable, has_reached
 from seqmixed.model.specification import Specification
 from seqmixed.notes import Note, warning
 from seqmixed.result import Array
@@ -26,12 +29,21 @@ from seqmixed.result import Array
 
 @dataclass(frozen=True, eq=False)
 class LookFit:
-    """A fit, with what a trial needs of it besides."""
+    """A fit, with what a trial needs of it besides. ``every_row`` includes those set aside."""
 
     fit: Fit
     solution: Solution
     sample: Sample
     seen: Seen
+    every_row: Rows
+
+    def completers(self, last_visit: Any) -> Array:
+        """By arm, the subjects who have reached ``last_visit``; all of them if that is None."""
+        matrices, rows = self.solution.population.matrices, self.every_row
+        if last_visit is not None:
+            last = matrices.times_at([last_visit])[0]
+            rows = rows.take(has_reached(rows.time, last, matrices.model, self.seen.planned_visits))
+        return rows.subjects_by_arm(len(matrices.arms))
 
     def evidence(self, robust: bool) -> tuple[Estimates, Array, Array]:
         """The present estimates, then the answers of `across_looks`.
@@ -65,18 +77,49 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
     checks.check_visit_grid(model, data, matrices.visits)
     outcome = matrices.outcome(data.frame)
     checks.check_family(model, data, outcome)
+    notes += checks.baseline_notes(model, data)
+    y, name = outcome.to_numpy(), str(outcome.name)
     sample = Sample(matrices, seen.frame, seen.looks[-1])
-    rows = sample.present(outcome.to_numpy())
-    checks.check_variation(model, data, rows, str(outcome.name))
-    notes += checks.aliasing_notes(population, sample, in_trial)
+    every_row = rows = sample.present(y)
+    checks.check_variation(model, data, rows, name)
+    locked, failure = len(seen.looks) > 1, None
+    notes += _bend_notes(population, sample, locked)
+    notes += checks.averaging_notes(model, rows) + checks.binary_notes(model, rows)
+    while True:
+        try:
+            solution, found = _solve(population, sample, rows, name, in_trial)
+        except SeqmixedError as error:
+            failure = failure or error
+            blamed = rows_to_set_aside(matrices, rows, error, locked) if in_trial else None
+            if blamed is None:
+                raise failure from None
+            notes.append(blamed[1])
+            data, seen, y = _without(blamed[0], data, seen, y)
+            sample = Sample(matrices, seen.frame, seen.looks[-1])
+            rows = sample.present(y)
+        else:
+            return LookFit(fit_of(solution, data, notes + found), solution, sample, seen, every_row)
+
+
+def _solve(
+    population: Population, sample: Sample, rows: Rows, outcome_name: str, in_trial: bool
+) -> tuple[Solution, list[Note]]:
+    """Fit the rows, if they can compare any two arms. The notes say what they cannot estimate."""
+    model = population.matrices.model
+    notes = checks.aliasing_notes(population, sample, in_trial)
     effects = Linear.of(population.functions(model.target), sample.whitening)
-    notes += _bend_notes(population, sample, locked=len(seen.looks) > 1)
-    notes += checks.visit_notes(population, rows) + checks.averaging_notes(model, rows)
-    notes += checks.binary_notes(model, rows)
+    notes += checks.visit_notes(population, rows)
     usable = check_comparable(model.target, effects.blind, notes)
     fitted = estimator_of(model).fit(rows, effects.functions[usable])
-    solution = Solution(population, sample.whitening, rows, str(outcome.name), fitted, effects)
-    return LookFit(fit_of(solution, data, notes), solution, sample, seen)
+    return Solution(population, sample.whitening, rows, outcome_name, fitted, effects), notes
+
+
+def _without(aside: Array, data: Clean, seen: Seen, y: Array) -> tuple[Clean, Seen, Array]:
+    """The present rows less some, whose measurements then count at no look."""
+    gone = seen.measurement[seen.looks[-1][aside]]
+    looks = [rows[~np.isin(seen.measurement[rows], gone)] for rows in seen.looks]
+    fewer = replace(data, frame=data.frame[~aside], positions=data.positions[~aside])
+    return fewer, replace(seen, looks=looks), y[~aside]
 
 
 def _population(model: Specification, data: Clean, seen: Seen) -> tuple[Population, list[Note]]:

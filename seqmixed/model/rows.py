@@ -60,6 +60,11 @@ class Rows:
             self, **{n: part[positions] for n, part in parts.items() if part is not None}
         )
 
+    def subjects_by_arm(self, arms: int) -> Array:
+        """The number of subjects in each arm."""
+        first_rows = np.unique(self.subject, return_index=True)[1]
+        return np.bincount(self.arm[first_rows], minlength=arms)
+
     def by_subject(self) -> Iterator[Array]:
         """Positions as subjects by rows in order of time, for subjects with equally many rows."""
         order = np.lexsort((self.time, self.subject))

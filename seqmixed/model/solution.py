@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -102,20 +102,10 @@ class Solution:
             count=np.ones((1, len(found.own))),
         )
 
-    def completers(self, last_visit: Any, planned: Sequence[float] = ()) -> Array:
-        """By arm, the subjects who have reached ``last_visit``; all of them if that is None."""
-        matrices, rows = self.population.matrices, self.rows
-        if last_visit is None:
-            return self.subjects
-        there = has_reached(rows.time, matrices.times_at([last_visit])[0], matrices.model, planned)
-        first_rows = np.unique(rows.subject[there], return_index=True)[1]
-        return np.bincount(rows.arm[there][first_rows], minlength=len(self.subjects))
-
     @cached_property
     def subjects(self) -> Array:
         """The number in each arm."""
-        first_rows = np.unique(self.rows.subject, return_index=True)[1]
-        return np.bincount(self.rows.arm[first_rows], minlength=len(self.effects.blind))
+        return self.rows.subjects_by_arm(len(self.effects.blind))
 
     def visit_covariance(self, arm: int) -> tuple[Array, Array]:
         """The times in the data, and the covariance of a typical subject of this arm at them."""

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from seqmixed import limits
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.across_looks import project
+from seqmixed.model.checks import check_baseline_rows
 from seqmixed.model.departures import curvature_notes, unequal_variance_notes
 from seqmixed.model.fitting import LookFit, fit_look
 from seqmixed.model.frame import Clean
@@ -28,7 +30,7 @@ from seqmixed.monitor.observation import Observation
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.row_history import Reconciled, fingerprint, reconcile, stack
 from seqmixed.notes import Note, remark, warning
-from seqmixed.result import Array, plain
+from seqmixed.result import Array, count, plain
 
 
 class WholeDesign:
@@ -77,11 +79,12 @@ def observe(
         estimates,
         effects,
         joint,
-        np.bincount(solution.rows.arm)[None],
-        solution.subjects[None],
+        np.bincount(found.every_row.arm)[None],
+        found.completers(None)[None],
         _covariance_at_the_end(plan, found, whole),
-        completers=solution.completers(plan.last_visit, seen.planned_visits)[None],
+        completers=found.completers(plan.last_visit)[None],
     )
+    notes += _completers_notes(plan, evidence)
     return Observation(
         family,
         evidence,
@@ -113,7 +116,9 @@ def _planned_visits(plan: Plan, rows: Clean) -> Sequence[float]:
     model, design = plan.model, plan.design
     if design is None or model is None or model.time is None or model.labelled:
         return ()
-    return analysed_visits(model, design.visits, rows.frame[model.time].min()).tolist()
+    earliest = rows.frame[model.time].min()
+    check_baseline_rows(model, earliest, design.visits[0])
+    return analysed_visits(model, design.visits, earliest).tolist()
 
 
 def _covariance_at_the_end(plan: Plan, found: LookFit, whole: WholeDesign | None) -> Array | None:
@@ -151,6 +156,31 @@ def _departures(plan: Plan, found: LookFit, family: Family, usable: Array) -> li
     notes = curvature_notes(found.solution, contrasts)
     if plan.inference != "robust":
         notes += unequal_variance_notes(found.solution, contrasts)
+    return notes
+
+
+def _completers_notes(plan: Plan, evidence: Evidence) -> list[Note]:
+    """Warn of a comparison at a visit that few have reached, or that is timed by rows."""
+    model, notes = plan.model, []
+    if model is None or model.compare_at is None or evidence.completers is None:
+        return []
+    reached = evidence.completers[evidence.completers > 0]
+    if model.by_visit and len(reached) and reached.min() < limits.FEW_COMPLETERS:
+        text = (
+            f"an arm has only {count(int(reached.min()), 'subject')} at the compared visit. With "
+            f"fewer than {limits.FEW_COMPLETERS}, the variance there rests on little, and a look "
+            "rejects a true hypothesis more often than its level says. Treat a crossing with "
+            "caution, and look again when more have completed."
+        )
+        notes.append(warning("few-completers", text, masked=True))
+    interim = plan.total is not None and evidence.completers.sum() < evidence.subjects.sum() / 2
+    if plan.timing == "observations" and model.by_visit and interim:
+        text = (
+            "The fraction counts rows, most of which come before the compared visit, so alpha is "
+            "spent earlier than information arrives. That is valid, but costs power; "
+            "timing='information' or 'completers' suits this model better."
+        )
+        notes.append(remark("timed-by-rows", text, masked=True))
     return notes
 
 

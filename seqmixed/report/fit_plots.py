@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from seqmixed.model.families import mean_of
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import column_of
 from seqmixed.model.visits import times_of
@@ -71,6 +72,10 @@ def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     if fit.model.time is None:
         return _outcomes(fit, ax, names)
     rows, arms = rows_of(fit), arms_of(fit, names)
+    outcome = outcome_name(fit, names)
+    if fit.model.exposure:  # the fitted lines are rates
+        rows["outcome"] /= fit.data[fit.model.exposure].to_numpy()
+        outcome += f" per unit of {names.text(fit.model.exposure, 'exposure')}"
     lines, adjusted = _fitted_lines(fit, rows), bool(fit.model.roles(fit.data).covariates)
     keys: list[Key] = []
     for number, (code, name) in enumerate(arms.items()):
@@ -84,8 +89,9 @@ def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     how = ", averaged over covariates" if adjusted else ""
     keys.append((style.symbol(linewidth=1.9), f"Lines: fitted{how}"))
     keys.append((style.symbol(**style.dots(color=INK, mfc="white")), "Markers: observed means"))
-    keys += _own_lines(rows, ax) if fit.model.subject else []
-    style.label(ax, "Growth by arm", names.text(fit.model.time, "time"), outcome_name(fit, names))
+    if fit.model.subject and fit.model.family != "binomial":
+        keys += _own_lines(rows, ax)
+    style.label(ax, "Growth by arm", names.text(fit.model.time, "time"), outcome)
     name_visits(fit, ax, names)
     return style.legend(ax, keys)
 
@@ -118,10 +124,25 @@ def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]]:
 def _outcomes(fit: Fit, ax: Axes, names: Names) -> None:
     rows, arms = rows_of(fit), arms_of(fit, names)
     places = style.rows(ax, list(arms.values()))[:, 0]
+    if fit.model.exposure:
+        rows["outcome"] /= fit.data[fit.model.exposure].to_numpy()
     for place, code in zip(places, arms, strict=True):
         strip(ax, rows["outcome"][rows["arm"] == code].to_numpy(), place, 0)
     mark = style.dots(color=INK, marker="|", markersize=16, markeredgewidth=2.2, zorder=3)
-    (means,) = ax.plot(fit.effects.to_numpy()[list(arms)], places, **mark, gid="fitted")
+    (means,) = ax.plot(
+        mean_of(fit.model.family, fit.effects.to_numpy())[list(arms)], places, **mark, gid="fitted"
+    )
     style.label(ax, "Outcomes by arm", outcome_name(fit, names), "Arm")
     each = style.symbol(**style.dots(markersize=4, alpha=0.6))
-    style.legend(ax, [(each, "Outcomes"), (means, fit.model.estimand().capitalize())])
+    style.legend(
+        ax,
+        [
+            (each, "Outcomes"),
+            (
+                means,
+                fit.model.estimand().capitalize()
+                if fit.model.family == "normal"
+                else "Fitted means",
+            ),
+        ],
+    )

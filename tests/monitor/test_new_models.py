@@ -162,3 +162,56 @@ def test_the_observed_correlation_of_complete_data_is_the_unstructured_one():
 def test_a_negative_final_boundary_is_crossed_downwards():
     upwards = conditional_power(1, 0.4, boundary=1.96, effect=0.1, information=100)
     assert conditional_power(-1, 0.4, boundary=-1.96, effect=-0.1, information=100) == upwards
+
+
+def kinds(look):
+    return [note.kind for note in look.notes]
+
+
+def test_separation_at_an_earlier_visit_leaves_the_compared_one_as_it_is():
+    rows = pd.read_csv(DATA / "gee" / "respiratory.csv")
+    rows.loc[(rows.arm == "placebo") & (rows.visit == 1), "outcome"] = 0
+    model = Model(
+        "outcome ~ arm * C(visit)", "arm", "visit", "subject", family="binomial", compare_at=4
+    )
+    trial = Trial(Plan(model, control="placebo", total=len(rows), spending="power(20)"))
+    trial.look(rows[pd.factorize(rows.subject)[0] % 2 == 0])
+    look = trial.look(rows)
+    shares = rows[rows.visit == 4].groupby("arm").outcome.mean()
+    odds = shares / (1 - shares)
+    assert look.table().ratio[0] == pytest.approx(odds["active"] / odds["placebo"])
+    assert look.fraction == 1
+    assert "rows-set-aside" in kinds(look)
+
+
+def test_a_closed_arm_too_thin_for_its_own_variances_does_not_block_the_others():
+    model = Model(
+        "y ~ arm * C(time)", **ROLES, covariance="unstructured", variance="by-arm", compare_at=3
+    )
+    completers = ROWS.query("arm == 'b' and time == 3").subject[:2]
+    thin = ROWS[(ROWS.arm != "b") | (ROWS.time < 3) | ROWS.subject.isin(completers)]
+    trial = Trial(Plan(model, control="c", total=400, spending="power(20)"))
+    trial.look(until(6).query("arm != 'b' or time < 3"))
+    look = trial.look(thin, close=["b"], final=True)
+    alone = model.fit(thin[thin.arm != "b"].astype({"arm": str})).compare("c")
+    assert_allclose(
+        look.table().loc[0, ["estimate", "se"]].astype(float),
+        alone.loc[0, ["estimate", "se"]].astype(float),
+        1e-5,
+    )
+    assert "rows-set-aside" in kinds(look)
+
+
+def test_the_constrained_baseline_must_be_in_the_data():
+    clda = Model.from_template("clda", outcome="y", **ROLES, compare_at=3)
+    assert "share their mean at time 0" in clda.fit(ROWS).notes[0]
+    assert clda.fit(ROWS).means([0]).estimate.nunique() == 1
+    assert clda.fit(ROWS[ROWS.time > 0]).notes[0].severity == "warning"
+    with pytest.raises(SeqmixedError, match="In the plan that is time 0, and in the data 1"):
+        Trial(Plan(clda, control="c", total=DESIGN)).look(ROWS[ROWS.time > 0])
+
+
+def test_a_look_warns_of_few_completers():
+    plan = Plan(MMRM, control="c", timing="completers", total=DESIGN)
+    assert "few-completers" in kinds(Trial(plan).look(until(4.5)))
+    assert "few-completers" not in kinds(Trial(plan).look(ROWS))
