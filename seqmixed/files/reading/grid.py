@@ -67,26 +67,40 @@ def read_grid(rows: Iterable[Row], source: Source, options: Options) -> Columns:
             )
         )
     usual = _usual_decimal(names, sample, source, options)
-    columns, empty = [], []
-    for position, name in enumerate(names + [""] * (len(packed) - len(names))):
-        if position in skipped:
-            continue
+    names += [""] * (len(packed) - len(names))
+    chosen = {position: name for position, name in enumerate(names) if position not in skipped}
+    return [
+        (cells.name, convert(cells, options, usual))
+        for cells in _unpack(packed, chosen, places, source.unit, shifted, options.notes)
+    ]
+
+
+def _unpack(
+    packed: list[list[str]],
+    names: dict[int, str],
+    places: Array,
+    unit: str,
+    shifted: bool,
+    notes: list[Note],
+) -> Iterator[Cells]:
+    """The columns at these positions that hold data. Each is released from ``packed`` in turn."""
+    empty: list[int] = []
+    for position, name in names.items():
         texts = "\0".join(packed[position]).split("\0") if len(places) else []
         packed[position] = []
-        cells = Cells.of(name or f"column {position + 1}", texts, places, source.unit)
+        cells = Cells.of(name or f"column {position + 1}", texts, places, unit)
         if not name and not cells.values:
             empty.append(position + 1)
-        elif name or _keep_unnamed(cells, position == len(empty), shifted, options.notes):
-            columns.append((cells.name, convert(cells, options, usual)))
+        elif name or _keep_unnamed(cells, position == len(empty), shifted, notes):
+            yield cells
     if empty:
-        options.notes.append(
+        notes.append(
             remark(
                 "skipped",
                 f"Skipped {count(len(empty), 'empty column')}: {listing(empty)}.",
                 masked=True,
             )
         )
-    return columns
 
 
 def _not_blank(rows: Iterable[Row], blank: list[int]) -> Iterator[Row]:

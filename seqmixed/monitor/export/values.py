@@ -107,7 +107,9 @@ def existing(column: pd.Series) -> str:
     blank = is_blank(column)
     levels = as_labels(column[~blank]).categories
     texts = list(levels) if column.dtype.kind in "iufbM" else [repr(level) for level in levels]
-    return listing(['"" (blank)'] * bool(blank.any()) + texts, 25)
+    if blank.any():
+        texts.insert(0, '"" (blank)')
+    return listing(texts, 25)
 
 
 def is_iso_date(value: Any) -> bool:
