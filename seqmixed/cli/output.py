@@ -55,7 +55,7 @@ def show_trial(options: Namespace, trial: Any, result: Any = None) -> None:
         for number, own in enumerate(notes, 1):
             for note in own:
                 if note.severity == "warning":
-                    say(options, f"Look {number}: {note}")
+                    say(options, f"Look {number} has a warning: {note.removeprefix('Warning: ')}")
 
 
 def check_not_an_input(output: str, *inputs: str | None) -> None:

@@ -190,6 +190,13 @@ def test_the_numbers_behind_value_labels_serve_as_the_time(look):
     assert found["table"] == look("clean.csv")["table"]
 
 
+def test_csv_output_leaves_the_warnings_on_standard_error(capsys):
+    assert main(["look", "trial.json", "locf.csv", "--plan", "plan.toml", "--format", "csv"]) == 0
+    printed = capsys.readouterr()
+    assert "Look 1 has a warning: DTYPE" in printed.err
+    assert "DTYPE" not in printed.out
+
+
 def test_excel_day_numbers_are_named(capsys):
     flags = ["--plan", "plan.toml", "--by", "visit", "--looks", "2024-03-01"]
     assert main(["replay", "date_serial.csv", *flags]) == 2
