@@ -8,7 +8,7 @@ from seqmixed.model.estimates import Estimates, nested_covariance
 from seqmixed.model.estimator import BatchLook, VisitGrid
 from seqmixed.model.random_coefficients.coordinates import Coordinates
 from seqmixed.model.random_coefficients.kenward_roger import estimate
-from seqmixed.model.random_coefficients.moments import Components, Moments, gram
+from seqmixed.model.random_coefficients.moments import Components, Moments
 from seqmixed.model.random_coefficients.pooling import ArmDesigns, pooled_once
 from seqmixed.model.random_coefficients.reml import is_singular, optimise
 from seqmixed.model.rows import SubjectArrays
@@ -99,7 +99,7 @@ class BatchFitter:
         A direction that no row has, such as a visit still to come, gets one made-up row. That row
         is fitted exactly, so the fit is that of a real look, which leaves the direction out.
         """
-        products = (moments.within.sum(axis=1) + gram(moments.between))[:, :-1, :-1]
+        products = moments.unweighted().products[:, :-1, :-1]
         values = np.linalg.eigvalsh(products)
         estimable = np.ones(len(products), bool)
         short = np.flatnonzero(values[:, 0] <= _EMPTY * values[:, -1])

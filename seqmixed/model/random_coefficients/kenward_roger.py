@@ -74,10 +74,7 @@ def _sums(
         h[:, :-1] = np.einsum("tracg,tbcg->trabg", directions[:, :, None] @ root[:, None], root)
         h[:, -1] = np.einsum("tacg,tbcg->tabg", own, own)
         to_white = fixed / np.sqrt(components.scale)[:, :, None]
-        x = to_white[:, None] @ whitened.between[:, :, :-1]  # axes t, a, i, g
-        hx = np.einsum("trabg,tbig->triag", h, x).reshape(trials, size * columns, -1)
-        first += (hx @ x.swapaxes(2, 3).reshape(trials, -1, columns)).reshape(first.shape)
-        second += (hx @ hx.swapaxes(1, 2)).reshape(second.shape)
+        first, second = whitened.quadratic_forms(h, to_white)
         weighted = (h * moments.weight[:, None, None, None]).reshape(trials, size, -1)
         traces += weighted @ h.reshape(trials, size, -1).swapaxes(1, 2)
     for stratum, r in enumerate(range(size - strata, size)):  # within them H is the identity

@@ -32,7 +32,8 @@ class Components(NamedTuple):
         return Components(self.scale[trials], self.psi[trials])
 
 
-class Whitened(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Whitened:
     """``R`` and ``U`` times the inverse root of ``I + R psi R'``, with what follows from them."""
 
     factor: Array  # the root of I + R psi R'
@@ -40,6 +41,28 @@ class Whitened(NamedTuple):
     between: Array
     products: Array  # D' V^-1 D, relative to the residual variance
     log_determinant: Array
+
+    def scores(self, transform: Array) -> tuple[Array, Array]:
+        """Products of each unit's ``b = Z' V^-1 D transform'``.
+
+        The first is ``b b'``, with axes t, a, b, g. The second is summed over the units, and not
+        over the columns: trials by (a, b) by (i, j).
+        """
+        b = np.einsum("tcag,tcpg->tapg", self.root, transform[:, None] @ self.between)
+        return np.einsum("tapg,tbpg->tabg", b, b), paired(b, b, (0, 1, 3, 2, 4))
+
+    def quadratic_forms(self, h: Array, transform: Array) -> tuple[Array, Array]:
+        """Sums over the units of ``x' h_r x`` and ``x' h_r h_s x``, with axes t, r, i, (s,) j.
+
+        ``x`` is the whitened ``X transform'``, and ``h`` has the axes t, r, a, b, g.
+        """
+        (trials, size), columns = h.shape[:2], transform.shape[1]
+        x = transform[:, None] @ self.between[:, :, :-1]  # axes t, a, i, g
+        hx = np.einsum("trabg,tbig->triag", h, x).reshape(trials, size * columns, -1)
+        first = hx @ x.swapaxes(2, 3).reshape(trials, -1, columns)
+        second = hx @ hx.swapaxes(1, 2)
+        shape = trials, size, columns
+        return first.reshape(*shape, columns), second.reshape(*shape, size, columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +133,7 @@ class Moments:
 
     def take(self, trials: Array) -> "Moments":
         """The moments of some of the trials."""
-        return Moments(*(part[trials] for part in vars(self).values()))
+        return type(self)(*(part[trials] for part in vars(self).values()))
 
     @property
     def residual_df(self) -> Array:
@@ -133,11 +156,19 @@ class Moments:
         diagonal = np.einsum("taag->tag", inner)
         diagonal += 1  # a view, so `inner` is now I + R psi R'
         lower = cholesky_by_unit(inner)
-        between = forward(lower, self.between)
         pivots = np.einsum("taag->tag", lower).prod(axis=1)
-        log_determinant = 2 * np.einsum("tg,tg->t", np.log(pivots), self.weight)
+        return self._whitened(lower, 2 * np.einsum("tg,tg->t", np.log(pivots), self.weight))
+
+    def _whitened(self, factor: Array, log_determinant: Array) -> Whitened:
+        between = forward(factor, self.between)
         products = self.within[:, 0] + gram(between)
-        return Whitened(lower, forward(lower, self.root), between, products, log_determinant)
+        return Whitened(factor, forward(factor, self.root), between, products, log_determinant)
+
+    def unweighted(self) -> Whitened:
+        """`whiten` at a ``psi`` of zero."""
+        identity = np.broadcast_to(np.eye(self.root.shape[1])[:, :, None], self.root.shape)
+        products = self.within.sum(axis=1) + gram(self.between)
+        return Whitened(identity, self.root, self.between, products, np.zeros(len(products)))
 
     def precision(self, components: Components, whitened: Whitened | None = None) -> Array:
         """``D' V^-1 D`` at these components, from ``whitened`` if that is at hand."""
@@ -174,6 +205,18 @@ class Moments:
         kept = np.delete(np.arange(between.shape[-1]), groups[:, q:])
         root, between, weight = (x.take(kept, axis=-1) for x in (self.root, between, self.weight))
         return Moments(root, between, weight, self.within, self.rows)
+
+
+def paired(left: Array, right: Array, order: tuple[int, ...]) -> Array:
+    """Products of two arrays' entries, summed over the units.
+
+    ``order`` arranges the axes (trials, left's two, right's two) so that two of random effects
+    follow the trials. The result is trials by those two by the other two.
+    """
+    trials, q = left.shape[:2]
+    x, y = (part.reshape(trials, -1, part.shape[-1]) for part in (left, right))
+    sums = (x @ y.swapaxes(1, 2)).reshape(*left.shape[:3], *right.shape[1:3])
+    return sums.transpose(order).reshape(trials, q * q, -1)
 
 
 def gram(between: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from seqmixed.model.random_coefficients.by_pattern import PatternMoments
 from seqmixed.model.random_coefficients.moments import Moments, cholesky_by_unit
 from seqmixed.model.rows import SubjectArrays
 from seqmixed.result import Array
@@ -92,13 +93,14 @@ class ArmDesigns(NamedTuple):
         zd[:, :, -1, :, :arms] = means * np.sqrt(counts)[:, None]
         zd[:, :, -1, :, arms:] = cholesky_by_unit(scatter, 1e-13).swapaxes(2, 3)
         by_visit = counts.swapaxes(1, 2) @ patterns  # trials, arms, visits
-        return Moments.from_products(
+        stand_ins = Moments.from_products(
             np.repeat(zz, arms + q, axis=2)[None],
             zd.reshape(*zd.shape[:3], -1),
             self._products(by_visit, y, arm)[:, None],
             np.pad(counts, [(0, 0), (0, 0), (0, q)]).reshape(trials, -1),
             by_visit.sum(axis=(1, 2))[:, None],
         )
+        return PatternMoments.of(stand_ins, len(patterns))
 
     def _products(self, by_visit: Array, y: Array, arm: Array) -> Array:
         """``D'D`` by trial, from the rows by arm and visit, and outcomes that are 0 if unseen."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from seqmixed.model.random_coefficients.moments import Components, Moments, gram
+from seqmixed.model.random_coefficients.moments import Components, Moments, paired
 from seqmixed.result import Array
 
 _ITERATIONS = 300
@@ -75,22 +75,14 @@ class Surface:
         root, transform = self._whitened.root, np.linalg.inv(self._factor)
         transform[:, -1] *= np.sqrt(self._df)[:, None]
         a = np.einsum("tcag,tcbg->tabg", root, root)
-        b = np.einsum("tcag,tcpg->tapg", root, transform[:, None] @ self._whitened.between)
-        trials, q, columns, _ = b.shape
+        outer, summed = self._whitened.scores(transform)
+        (trials, q), columns = a.shape[:2], transform.shape[1]
         weighted = a * self._weight[:, None, None]
-        outer = np.einsum("tapg,tbpg->tabg", b, b)
         along = directions.reshape(trials, -1, q * q)  # trials, parameters, entries of psi
-
-        def paired(left: Array, right: Array, order: tuple[int, ...]) -> Array:
-            """Products of entries, summed over subjects, with the two axes of psi in front."""
-            x, y = (m.reshape(trials, -1, m.shape[-1]) for m in (left, right))
-            sums = (x @ y.swapaxes(1, 2)).reshape(*left.shape[:3], *right.shape[1:3])
-            return sums.transpose(order).reshape(trials, q * q, -1)
-
         by_entries = paired(a, 2 * outer - weighted, (0, 3, 1, 4, 2))
         hessian = along @ by_entries @ along.swapaxes(1, 2)
         # Trials by parameters by columns by columns: the derivatives of D' V^-1 D.
-        parts = (along @ paired(b, b, (0, 1, 3, 2, 4))).reshape(trials, -1, columns, columns)
+        parts = (along @ summed).reshape(trials, -1, columns, columns)
         parts[:, :, -1, -1] /= np.sqrt(self._df)[:, None]
         flat = parts.reshape(trials, -1, columns * columns)
         gradient = (weighted - outer).sum(axis=3)
@@ -150,7 +142,8 @@ def _residual_weights(coefficients: Array) -> Array:
 def _moment_start(moments: Moments) -> Array:
     """Match the spread of the subjects' least squares residuals; exact in a balanced trial."""
     trials, q = moments.root.shape[:2]
-    total = moments.within[:, 0] + gram(moments.between)
+    unweighted = moments.unweighted()
+    total = unweighted.products
     line = _residual_weights(np.linalg.solve(total[:, :-1, :-1], total[:, :-1, -1:]))
     # The residual variance, from the squares within subjects if there are any.
     df, rows = moments.within_rows[:, 0], moments.rows[:, 0]
@@ -160,12 +153,11 @@ def _moment_start(moments: Moments) -> Array:
     scale = np.maximum(scale, overall / rows / _LARGEST)
     # Then solve sum(Z'Z psi Z'Z) = sum(Z'r r'Z / scale - Z'Z) for the entries of psi.
     zz = np.einsum("tcag,tcbg->tabg", moments.root, moments.root).reshape(trials, q * q, -1)
-    residuals = (line[:, None, None] @ moments.between)[:, :, 0]
-    zr = np.einsum("tcag,tcg->tag", moments.root, residuals)
+    squares = unweighted.scores(line[:, None])[1][..., 0]
     subjects = np.einsum("tg,tg->t", moments.rank.any(axis=1), moments.weight)
     inflation = subjects / np.maximum(subjects - (line.shape[1] - 1) / q, 1) / scale
     weighted = zz * moments.weight[:, None]
-    excess = (zr @ zr.swapaxes(1, 2)).reshape(trials, -1) * inflation[:, None] - weighted.sum(2)
+    excess = squares * inflation[:, None] - weighted.sum(2)
     four = (weighted @ zz.swapaxes(1, 2)).reshape(trials, q, q, q, q).swapaxes(2, 3)
     ridge = 1e-12 * subjects[:, None, None] * np.eye(q * q)
     psi = np.linalg.solve(four.reshape(trials, q * q, q * q) + ridge, excess[..., None])
