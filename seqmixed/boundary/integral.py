@@ -5,13 +5,18 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from seqmixed.boundary.genz import Event, Scales
+from seqmixed.boundary.genz import Event, EventStack, Scales
+from seqmixed.boundary.precision import DOUBLE, ROUGH, SINGLE, Precision
 from seqmixed.boundary.recursion import ContinuingDensity, RadialDensity
 from seqmixed.boundary.tails import z_of_tail
 from seqmixed.result import Array
 
 _MOST_POINTS, _FEWEST_POINTS, _ROUGH_POINTS = 2**13, 2**9, 2**8
 _WORK = 2**21  # points times variables times events in one look's integral
+# With more variables than this, integrals are made in single precision, unless an exit is less
+# than this share of one statistic's tail: rounding would then be too large a part of it.
+_MOST_IN_DOUBLE, _LEAST_IN_SINGLE = 24, 0.02
+_MOST_STACKED = 2**11  # in double precision, stacking events gains nothing beyond these points
 
 
 def correlation_of(covariance: Array) -> Array:
@@ -61,6 +66,7 @@ class JointNormal:
         self.rank, self.points = rank, points
         self._scales = None if df is None else Scales(df)
         self._events: dict[int, list[Event]] = {}
+        self._stacks: dict[int, EventStack] = {}
         self._walked: tuple[list[list[float]], list[float], ContinuingDensity] | None = None
 
     @cached_property
@@ -95,6 +101,13 @@ class JointNormal:
             density.move(float(self.information[upper.shape[1] - 1]))
             return np.array([self.sides * density.above(upper[0, -1])])
         return self._exit(np.arange(len(upper)), upper, lower, self.points)
+
+    def next_exits(self, upper: Array, candidates: Array, lower: Array | None = None) -> Array:
+        """In a single trial, the exit at the look after ``upper``, for each candidate boundary."""
+        bounds = np.column_stack([np.repeat(upper, len(candidates), axis=0), candidates])
+        if self.information is not None:
+            return np.concatenate([self.last_exit(row[None], lower) for row in bounds])
+        return self._exit(np.zeros(len(bounds), int), bounds, lower, self.points)
 
     def solve(
         self,
@@ -170,6 +183,35 @@ class JointNormal:
         mean: Array | None = None,
     ) -> Array:
         """The probability of a first rejection at the last look of ``upper``."""
+        tail = ndtr(-upper[:, -1])
+        if not tail.any():
+            return np.zeros(len(trials))
+        if points is not None:
+            return self._sum_of_events(trials, upper, lower, mean, points, ROUGH)
+        look = upper.shape[1] - 1
+        variables = int(np.sum(self.look_of <= look))
+        affordable = _WORK / max(len(self._events_at(look)) * variables, 1)
+        points = int(np.clip(2 ** int(np.log2(affordable)), _FEWEST_POINTS, _MOST_POINTS))
+        if len(self.look_of) <= _MOST_IN_DOUBLE or self._scales is not None:
+            return self._sum_of_events(trials, upper, lower, mean, points, DOUBLE)
+        total = self._sum_of_events(trials, upper, lower, mean, points, SINGLE)
+        small = total < _LEAST_IN_SINGLE * self.sides * tail
+        if small.any():
+            total[small] = self._sum_of_events(
+                trials[small], upper[small], lower, mean, points, DOUBLE
+            )
+        return total
+
+    def _sum_of_events(
+        self,
+        trials: Array,
+        upper: Array,
+        lower: Array | None,
+        mean: Array | None,
+        points: int,
+        precision: Precision,
+    ) -> Array:
+        """`_exit` as the sum, over the look's statistics, of being the first to cross."""
         look = upper.shape[1] - 1
         look_of = self.look_of[self.look_of <= look]
         floor = self._floor(upper, None if lower is None else lower[trials, :look])
@@ -182,17 +224,24 @@ class JointNormal:
             shift = mean[: len(look_of)]
             versions = [(1, low - shift, high - shift), (1, shift - high, shift - low)]
         total = np.zeros(len(trials))
-        if not ndtr(-upper[:, -1]).any():
-            return total
         events = self._events_at(look)
-        rough = points is not None
-        if points is None:
-            affordable = _WORK / max(len(events) * len(look_of), 1)
-            points = int(np.clip(2 ** int(np.log2(affordable)), _FEWEST_POINTS, _MOST_POINTS))
+        one_trial = len(trials) == len(self.correlation) == 1 and self._scales is None
+        gains = len(events) > 1 and (precision is not DOUBLE or points <= _MOST_STACKED)
         for factor, low, high in versions[: self.sides]:
+            if one_trial and gains:
+                total += factor * self._stack_at(look).probability(
+                    low[0], high[0], points, precision
+                )
+                continue
             for event in events:
-                total += factor * event.probability(trials, low, high, points, self._scales, rough)
+                found = event.probability(trials, low, high, points, self._scales, precision)
+                total += factor * found
         return total
+
+    def _stack_at(self, look: int) -> EventStack:
+        if look not in self._stacks:  # a search repeats one look, so only the latest is kept
+            self._stacks = {look: EventStack(self._events_at(look))}
+        return self._stacks[look]
 
     def _events_at(self, look: int) -> list[Event]:
         if look not in self._events:

@@ -78,6 +78,7 @@ def follow(
     ``effects`` is by path, look and arm. ``restrictions`` are those of the first looks.
     """
     monitor, outcomes = Monitor(plan, family, len(effects)), Outcomes(family, len(effects))
+    monitor.thresholds.merge_relabelled = True
     nothing = np.zeros((1, len(family.arms)))
     free = Restrictions(np.zeros(len(family.arms), bool), np.ones(len(family.names), bool))
     for look, fraction in enumerate(fractions):

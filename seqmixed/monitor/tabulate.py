@@ -71,14 +71,14 @@ def _test_columns(monitor: Monitor, step: Step, tries: dict[int, Comparison]) ->
     size = len(family.names)
     statistic, boundary = step.statistics.statistic[0].copy(), np.full(size, np.inf)
     level = np.full(size, monitor.thresholds.history[-1].level[0])
-    p_value, p_marginal = np.full((2, size), np.nan)
+    p_value = np.full(size, np.nan)
+    adjusted, p_marginal = _p_values(monitor, step, tries)
     for contrast, tried in tries.items():
         statistic[contrast], boundary[contrast] = tried.statistic[0, contrast], tried.boundary[0]
         level[contrast] = _level_spent(monitor, tried)
-        adjusted, p_marginal[contrast] = _p_values(monitor, tried, contrast)
         rejected = monitor.decisions.rejected_at[0, contrast] == monitor.look
         can_reject = bool(np.isfinite(tried.boundary[0]))
-        p_value[contrast] = _beside_level(adjusted, level[contrast], rejected, can_reject)
+        p_value[contrast] = _beside_level(adjusted[contrast], level[contrast], rejected, can_reject)
     if family.omnibus:
         rank = len(family.weights)
         boundary = f_of_z(boundary, rank, df) * np.where(np.isinf(df), rank, 1)
@@ -134,16 +134,26 @@ def _level_spent(monitor: Monitor, tried: Comparison) -> float:
     return thresholds.on_plan_scale(sequence, thresholds.level(sequence, sequence.look))
 
 
-def _p_values(monitor: Monitor, tried: Comparison, contrast: int) -> tuple[float, float]:
-    """Cerutti's (1998) p-values 2.4.2, within the family, and 2.4.3, of the contrast alone."""
-    thresholds, sequence, z = monitor.thresholds, tried.sequence, float(tried.z[0, contrast])
-    if monitor.plan.run > 1:
-        adjusted = marginal = _consecutive_p_value(monitor, sequence, z)
-    else:
-        alone = sequence._replace(members=((contrast,),) * len(sequence.members))
-        adjusted = thresholds.p_value(sequence, z)
-        marginal = adjusted if alone == sequence else thresholds.p_value(alone, z, like=sequence)
-    return min(thresholds.on_plan_scale(sequence, adjusted), 1.0), min(marginal, 1.0)
+def _p_values(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> tuple[Array, Array]:
+    """By contrast, Cerutti's (1998) p-values 2.4.2, within the family, and 2.4.3, of it alone."""
+    thresholds = monitor.thresholds
+    adjusted, marginal = np.full((2, len(monitor.family.names)), np.nan)
+    for tried in step.comparisons:
+        contrasts = [contrast for contrast, last in tries.items() if last is tried]
+        if not contrasts:
+            continue
+        sequence, z = tried.sequence, tried.z[0]
+        if monitor.plan.run > 1:
+            found = [_consecutive_p_value(monitor, sequence, float(z[i])) for i in contrasts]
+        else:
+            found = thresholds.p_values(sequence, z[contrasts]).tolist()
+        for contrast, in_family in zip(contrasts, found, strict=True):
+            adjusted[contrast] = thresholds.on_plan_scale(sequence, in_family)
+            marginal[contrast] = in_family
+            alone = sequence._replace(members=((contrast,),) * len(sequence.members))
+            if alone != sequence:
+                marginal[contrast] = thresholds.p_value(alone, z[contrast], like=sequence)
+    return np.minimum(adjusted, 1.0), np.minimum(marginal, 1.0)
 
 
 def _beside_level(p_value: float, level: float, rejected: bool, can_reject: bool) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 
 from seqmixed.boundary.futility import Futility
 from seqmixed.boundary.integral import JointNormal, cheap_limits
+from seqmixed.boundary.relabelling import standard_form
 from seqmixed.boundary.tails import FARTHEST
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import pick
@@ -47,6 +48,8 @@ class Thresholds:
 
     ``history`` has each look's inputs. ``solved`` has the boundaries by trial (NaN until needed),
     under their sequence and the number of points of the integral (None for full accuracy).
+    With ``merge_relabelled``, sequences that differ only in the labels of their contrasts share one
+    rough boundary, where all trials have the same inputs.
     """
 
     def __init__(
@@ -61,6 +64,8 @@ class Thresholds:
         self.family, self.subsets, self.trials, self.exact = family, subsets, trials, exact
         self.sides = 1 if family.omnibus else sides
         self.futility = futility
+        self.merge_relabelled = False
+        self._by_form: dict[bytes, Array] = {}
         self._recent: dict[bytes, tuple[JointNormal, Array]] = {}
         self.history: list[BoundaryInputs] = []
         self.solved: dict[tuple[TestSequence, int | None], Array] = {}
@@ -70,7 +75,7 @@ class Thresholds:
         self.history = [
             BoundaryInputs(*(pick(part, rows) for part in inputs)) for inputs in self.history
         ]
-        self.solved = {key: values[rows] for key, values in self.solved.items()}
+        self.solved = {key: _kept(values, rows) for key, values in self.solved.items()}
         self.trials = len(rows)
 
     def with_look(self, inputs: BoundaryInputs) -> "Thresholds":
@@ -158,10 +163,14 @@ class Thresholds:
 
         The earlier boundaries are those of ``like``, by default the sequence's own.
         """
+        return float(self.p_values(sequence, np.array([z]), like)[0])
+
+    def p_values(self, sequence: TestSequence, z: Array, like: TestSequence | None = None) -> Array:
+        """`p_value` for several statistics, whose integrals are made side by side."""
         rows = np.zeros(1, int)
         upper, lower = self._earlier(like or sequence, rows, None)
         normal, spent = self._single(*self._normal_arguments(sequence, rows), upper, lower, 0)
-        return float(spent[0] + normal.last_exit(np.column_stack([upper, [z]]), lower)[0])
+        return spent[0] + normal.next_exits(upper, z, lower)
 
     def on_plan_scale(self, sequence: TestSequence, probability: Array | float) -> float:
         """A single trial's level or p-value in a sequence, as the plan counts it."""
@@ -199,7 +208,13 @@ class Thresholds:
 
     def _solve(self, sequence: TestSequence, rows: Array, points: int | None) -> Array:
         """The boundaries of these trials, integrating only for those not yet known."""
-        values = self.solved.setdefault((sequence, points), np.full(self.trials, np.nan))
+        key = sequence, points
+        if key not in self.solved and self.trials > 1 and len(rows) and self._shared():
+            common = self._integrate(sequence, rows[:1], points)
+            self.solved[key] = np.broadcast_to(common, self.trials)  # stored once, not by trial
+        elif key not in self.solved:
+            self.solved[key] = np.full(self.trials, np.nan)
+        values = self.solved[key]
         missing = rows[np.isnan(values[rows])]
         if len(missing) and self._shared():
             values[:] = self._integrate(sequence, missing[:1], points)
@@ -220,9 +235,8 @@ class Thresholds:
         if points:
             rougher = self.solved.get((sequence, _ROUGH[0][0]))
             normal = _joint_normal(matrices, look_of, df, self.sides, 0, points)
-            found = normal.solve(
-                upper, level, lower, guess=None if rougher is None else rougher[rows]
-            )
+            guess = None if rougher is None else rougher[rows]
+            found = self._rough(normal, upper, level, lower, guess)
         else:
             found = np.empty(len(rows))
             for i in range(len(rows)):
@@ -231,6 +245,23 @@ class Thresholds:
                 found[i] = normal.solve(upper[[i]], level[[i]], floor, spent)[0]
         values[spends] = np.maximum(found, self.lowest(sequence, rows))
         return values
+
+    def _rough(
+        self,
+        normal: JointNormal,
+        upper: Array,
+        level: Array,
+        lower: Array | None,
+        guess: Array | None,
+    ) -> Array:
+        """Rough boundaries, or those of a relabelled sequence, where that is allowed."""
+        if not (self.merge_relabelled and self._shared() and lower is None):
+            return normal.solve(upper, level, lower, guess=guess)
+        key = standard_form(normal.correlation[0], normal.look_of, self.sides)
+        key += np.r_[upper[0], level, normal.points].tobytes()
+        if key not in self._by_form:
+            self._by_form[key] = normal.solve(upper, level, guess=guess)
+        return self._by_form[key]
 
     def _single(
         self, matrices: Array, look_of: Array, df: Array, upper: Array, lower: Array | None, i: int
@@ -248,6 +279,13 @@ class Thresholds:
             spent = normal.exits(upper[[i]], None if lower is None else lower[[i]]).sum(axis=1)
             self._recent = dict(list(self._recent.items())[-3:]) | {key: (normal, spent)}
         return self._recent[key]
+
+
+def _kept(values: Array, rows: Array) -> Array:
+    """The values of these trials. One that is stored once for all trials stays so."""
+    if values.strides == (0,) and not values.flags.writeable:
+        return np.broadcast_to(values[:1], len(rows))
+    return values[rows]
 
 
 def _joint_normal(
