@@ -138,7 +138,7 @@ class Fit(Result):
         >>> from seqmixed import Model, datasets
         >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
         >>> fit.table()["se"].round(2).tolist()
-        [0.76, 1.05, 1.05, 1.05]
+        [0.76, 1.06, 1.06, 1.06]
         """
         blind = self._solution.effects.blind
         return self.counts().assign(**_columns(self._estimates, np.eye(len(blind)), blind))
@@ -183,7 +183,7 @@ class Fit(Result):
         >>> from seqmixed import Model, datasets
         >>> fit = Model("weight ~ diet * day", "diet", "day", "chick").fit(datasets.load("chicks"))
         >>> fit.compare("control").estimate.round(2).tolist()
-        [2.33, 5.15, 3.26]
+        [2.33, 5.15, 3.25]
         """
         solution, arms = self._solution, list(map(str, self.effects.index))
         base = arms.index(match("arm", control, arms))

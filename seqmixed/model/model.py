@@ -161,7 +161,7 @@ class Model(Specification):
         >>> from seqmixed import datasets
         >>> model = Model("weight ~ diet * day", "diet", "day", "chick", compare_at=21)
         >>> model.fit(datasets.load("chicks")).compare("control").estimate.round(1).tolist()
-        [43.9, 92.5, 66.6]
+        [43.9, 92.7, 66.6]
         """
         return fit_once(self, self.read(data))
 

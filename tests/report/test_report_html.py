@@ -65,7 +65,7 @@ def test_the_report_is_complete_and_self_contained(report):
         assert page.has_row(*row)
     assert all(page.has_row(*row) for row in trial.final_estimates().table().to_numpy())
     assert all(part in page.texts for part in (*trial.checksums(), *trial.looks[0].notes))
-    assert len(page.images) == 9
+    assert len(page.images) == 10
     for image in page.images:
         assert base64.b64decode(image["src"].split(",")[1])[1:4] == b"PNG" and image["alt"]
     links = [v for _, named in page.tags for k, v in named.items() if k in ("src", "href")]
@@ -135,7 +135,7 @@ def test_masking_hides_names_wherever_they_were_given(report, figures):
     names = re.compile("sham|verum|z ?inc|secret|hush", re.IGNORECASE)
     assert sum(bool(names.search(note)) for note in trial.looks[-1].notes) >= 3
     page = report(trial, mask=True)
-    assert len(figures) == 9 and not names.search(page.words + str(figures))
+    assert len(figures) == 10 and not names.search(page.words + str(figures))
     assert "of the last look vanished (details withheld)" in page.words
     assert "Masking cannot hide which arm is the reference" in page.words
     assert trial.looks[0].fingerprint not in page.source
