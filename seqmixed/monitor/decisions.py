@@ -20,6 +20,7 @@ class Decisions(NamedTuple):
     arm_closed_after: Array  # by arm
     arm_withdrawn: Array  # by arm: closed for a reason outside the tests, such as safety
     streak: Array  # significant looks in a row
+    harm_at: Array  # by contrast
 
     @classmethod
     def none(cls, family: Family, trials: int) -> "Decisions":
@@ -32,7 +33,13 @@ class Decisions(NamedTuple):
             arm_closed_after=np.full(by_arm, NEVER),
             arm_withdrawn=np.zeros(by_arm, bool),
             streak=np.zeros(trials, int),
+            harm_at=np.full(by_contrast, NEVER),
         )
+
+    @property
+    def given_up_at(self) -> Array:
+        """By contrast, the look that found it futile or harmful."""
+        return np.minimum(self.futile_at, self.harm_at)
 
 
 class Comparison(NamedTuple):
@@ -59,3 +66,4 @@ class Step:
     final: Array
     ended: Array
     estimable: Array | bool = True  # by contrast, for all trials
+    harm_boundary: Array | None = None  # a normal deviate in the direction of harm

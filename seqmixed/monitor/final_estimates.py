@@ -145,7 +145,9 @@ def _bootstrap(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
         fractions, joint, assumed = _to_the_end(plan, last, fractions, joint)
         words += assumed
     decisions = monitor.decisions
-    decided = np.minimum(np.minimum(decisions.rejected_at, decisions.futile_at)[0], len(looks) - 1)
+    decided = np.minimum(
+        np.minimum(decisions.rejected_at, decisions.given_up_at)[0], len(looks) - 1
+    )
     estimate = np.array([looks[k].results["estimate"][h] for h, k in enumerate(decided)])
     means = np.tile(last.effects, (joint.shape[1], 1))
     paths = draw_paths(means, joint, _PATHS)

@@ -220,6 +220,8 @@ def remember(monitor: Monitor, known: set[Any], information: Array | None) -> di
         "boundaries": solved,
         "information": None if information is None else information[0],
     }
+    if monitor.harm is not None:
+        memory["harm"] = monitor.harm.memory()
     return plain(memory)
 
 
@@ -237,6 +239,8 @@ def resume(plan: Plan, arms: Sequence[str], looks: Sequence[Look]) -> Monitor:
     for look in looks:
         inputs = {name: np.array([part], float) for name, part in look.memory["stage"].items()}
         monitor.thresholds.history.append(BoundaryInputs(**inputs))
+        if monitor.harm is not None:
+            monitor.harm.resume(monitor.thresholds.history[-1], look.memory["harm"])
         for item in look.memory["boundaries"]:
             sequence = TestSequence(**{name: _frozen(part) for name, part in item["track"].items()})
             monitor.thresholds.solved[sequence, None] = np.array([item["boundary"]], float)

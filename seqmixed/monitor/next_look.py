@@ -154,9 +154,10 @@ def _close_and_reopen(monitor: Monitor, request: LookRequest) -> list[Note]:
     if request.overrule:
         chosen = family.select(request.overrule)
         _check_overrule(monitor, chosen, recorded=request.remakes is not None)
+        what = "Harm" if (monitor.decisions.harm_at[0, chosen] < NEVER).any() else "Futility"
         monitor.overrule(chosen)
         names = listing(np.array(family.names)[chosen], 20)
-        notes.append(remark("futility-overruled", f"Futility was overruled for {names}."))
+        notes.append(remark("futility-overruled", f"{what} was overruled for {names}."))
     if request.close:
         arms = listing(np.array(family.arms)[closing], 20)
         text = f"Closed before this look: {arms}. That releases no alpha."
@@ -165,9 +166,11 @@ def _close_and_reopen(monitor: Monitor, request: LookRequest) -> list[Note]:
 
 
 def _check_overrule(monitor: Monitor, chosen: Array, recorded: bool) -> None:
-    rule = monitor.plan.futility
-    if rule is None or rule.binding or (monitor.decisions.futile_at[0, chosen] == NEVER).any():
-        raise SeqmixedError("overrule takes contrasts that a non-binding rule found futile.")
+    if not monitor.can_overrule[0, chosen].all():
+        or_harmful = "" if monitor.harm is None else ", or that crossed the harm boundary"
+        raise SeqmixedError(
+            f"overrule takes contrasts that a non-binding rule found futile{or_harmful}."
+        )
     closed = np.array(monitor.family.names)[chosen & monitor.withdrawn_contrasts[0]]
     if len(closed) and not recorded:
         raise SeqmixedError(

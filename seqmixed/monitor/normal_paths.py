@@ -24,7 +24,7 @@ class Outcomes:
         shape = trials, len(family.names)
         self.going = np.arange(trials)
         self.stop = np.full(trials, NEVER)
-        self.rejected_at, self.futile_at = np.full((2, *shape), NEVER)
+        self.rejected_at, self.futile_at, self.harm_at = np.full((3, *shape), NEVER)
         self.estimate, self.side = np.full(shape, np.nan), np.zeros(shape, int)
         self.arm_closed_after = np.full((trials, len(family.arms)), NEVER)
 
@@ -36,6 +36,7 @@ class Outcomes:
             step.was_open, step.statistics.estimate, self.estimate[going]
         )
         self.rejected_at[going], self.futile_at[going] = decisions.rejected_at, decisions.futile_at
+        self.harm_at[going] = decisions.harm_at
         self.arm_closed_after[going] = decisions.arm_closed_after
         self.stop[going[step.ended]] = monitor.look
         return self.keep(monitor, ~step.ended)

@@ -132,6 +132,11 @@ class Plan(PlanSettings):
         - ``dates``: ``{"visit", "start", "unit", "round"}``, for a time from two dates.
         - ``wide``: True, or headers such as ``"Day {}"``, for a column per visit.
         - ``baseline``: ``{"of", "at", "name", "change", "keep"}``, to derive it and the change.
+    harm
+        The family-wise level of a one-sided plan's harm boundary. A contrast that crosses it is
+        worse than zero, and closes. It never lowers the efficacy boundary.
+    harm_spending
+        How that level is spent: a name or a list, as for ``spending``; by default ``"pocock"``.
 
     Attributes
     ----------

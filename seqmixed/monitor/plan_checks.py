@@ -44,6 +44,8 @@ def tidied(plan: PlanSettings) -> dict[str, Any]:
         "arms": check_arms,
         "shares": lambda value: check_by_arm("shares", value, 0, 1e9),
         "allocation": as_allocation,
+        "harm": lambda value: check_number("harm", value, 0, 0.5),
+        "harm_spending": _check_harm_spending,
         "data": lambda value: _check_data(value, plan.model),
     }
     optional = {
@@ -51,6 +53,8 @@ def tidied(plan: PlanSettings) -> dict[str, Any]:
         for name, read in readers.items()
         if getattr(plan, name) is not None
     }
+    if plan.harm is not None and sides == 1:  # harm has a direction, so the plan states it
+        optional.setdefault("better", "higher")
     return optional | {
         "alpha": alpha,
         "sides": sides,
@@ -69,6 +73,7 @@ def check_together(plan: PlanSettings) -> None:
     for conflicts in (
         _hypothesis_conflicts,
         _procedure_conflicts,
+        _harm_conflicts,
         _robust_conflicts,
         _timing_conflicts,
         _visit_conflicts,
@@ -78,6 +83,8 @@ def check_together(plan: PlanSettings) -> None:
     check_boundary(plan, 1)
     if plan.shape is None:
         plan.spending_function()
+    if plan.harm is not None:
+        plan.harm_function()
 
 
 def check_family(plan: PlanSettings, family: Family) -> None:
@@ -145,6 +152,16 @@ def _procedure_conflicts(plan: PlanSettings) -> Iterator[str]:
         yield (
             "Conditional power, binding futility, the SCPRT and consecutive rejections need the "
             "cumulative statistic, and a procedure other than 'conditional'."
+        )
+
+
+def _harm_conflicts(plan: PlanSettings) -> Iterator[str]:
+    if plan.harm_spending is not None and plan.harm is None:
+        yield "harm_spending needs harm, the level of the harm boundary."
+    if plan.harm is not None and plan.sides == 2:
+        yield (
+            "A two-sided plan tests for harm already, at half of alpha. For a harm boundary with "
+            "its own level, set sides=1."
         )
 
 
@@ -241,6 +258,11 @@ def _check_subsets(subsets: Any) -> tuple[tuple[str, ...], ...]:
 def _check_spending(spending: Any) -> Any:
     named = isinstance(spending, str) and spending != ""
     return spending if named or callable(spending) else check_numbers("spending", spending)
+
+
+def _check_harm_spending(spending: Any) -> Any:
+    named = isinstance(spending, str) and spending != ""
+    return spending if named else check_numbers("harm_spending", spending)
 
 
 def check_arms(arms: Any) -> tuple[str, ...]:

@@ -24,6 +24,7 @@ from seqmixed.monitor.evidence import (
     pick,
     statistics,
 )
+from seqmixed.monitor.harm import HarmWatch
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.sequences import NEVER, TestSequence, new_data_statistics, sequence_after
 from seqmixed.monitor.thresholds import BoundaryInputs, Thresholds
@@ -52,6 +53,7 @@ class Monitor:
         exact = exact or plan.recalibrated
         self.thresholds = Thresholds(family, plan.sides, subsets, trials, exact, plan.futility)
         self.decisions = Decisions.none(family, trials)
+        self.harm = None if plan.harm is None else HarmWatch(plan, family, trials, exact)
 
     @property
     def look(self) -> int:
@@ -67,7 +69,7 @@ class Monitor:
     def open_contrasts(self) -> Array:
         """By trial and contrast."""
         decisions = self.decisions
-        undecided = (decisions.rejected_at == NEVER) & (decisions.futile_at == NEVER)
+        undecided = (decisions.rejected_at == NEVER) & (decisions.given_up_at == NEVER)
         if self.family.omnibus:
             return undecided
         return undecided & ~self.withdrawn_contrasts
@@ -87,10 +89,20 @@ class Monitor:
             return np.asarray(side.any(axis=1))
         return np.zeros(len(side), bool)
 
+    @property
+    def can_overrule(self) -> Array:
+        """By trial and contrast, whether a rule that does not bind has given it up."""
+        decisions = self.decisions
+        if self.plan.binding:  # a harmful contrast may have crossed the binding bound too
+            return np.zeros(decisions.futile_at.shape, bool)
+        return np.asarray((decisions.given_up_at < NEVER) & (decisions.rejected_at == NEVER))
+
     def keep(self, rows: Array) -> None:
         """Go on with these trials only."""
         self.decisions = Decisions(*(part[rows] for part in self.decisions))
         self.thresholds.keep(rows)
+        if self.harm is not None:
+            self.harm.thresholds.keep(rows)
 
     def withdraw(self, arms: Array) -> None:
         """Close arms for a reason outside the tests. Their contrasts release no alpha."""
@@ -100,9 +112,10 @@ class Monitor:
         self.decisions.arm_closed_after[arms & self.open_arms] = self.look
 
     def overrule(self, contrasts: Array) -> None:
-        """Reopen contrasts that a non-binding rule found futile. A withdrawn arm stays closed."""
+        """Reopen contrasts that were found futile or harmful. A withdrawn arm stays closed."""
         trial, contrast = np.nonzero(contrasts & ~self.withdrawn_contrasts)
         self.decisions.futile_at[trial, contrast] = NEVER
+        self.decisions.harm_at[trial, contrast] = NEVER
         if (treated := self.family.treated) is not None:
             self.decisions.arm_closed_after[trial, treated[contrast]] = NEVER
 
@@ -122,13 +135,25 @@ class Monitor:
         if self.look < len(self.thresholds.subsets):
             tested = tested & self.thresholds.subsets[self.look]
         comparisons = self._test(evidence, found, was_open & tested)
+        harm = self._watch_for_harm(found, was_open & estimable, is_final)
         ended = is_final | self.stopped_by_rejection
         bound = self._futility(found, information, self.open_contrasts & tested & ~ended[:, None])
         if (treated := self.family.treated) is not None:  # a decided contrast closes its arm
             trial, contrast = np.nonzero(was_open & ~self.open_contrasts)
             self.decisions.arm_closed_after[trial, treated[contrast]] = self.look
         ended |= ~self.open_contrasts.any(axis=1)
-        return Step(found, was_open, comparisons, bound, information, is_final, ended, estimable)
+        return Step(
+            found, was_open, comparisons, bound, information, is_final, ended, estimable, harm
+        )
+
+    def _watch_for_harm(self, found: Statistics, candidates: Array, final: Array) -> Array | None:
+        """Mark the harmful contrasts, even those left out of the look, and return the boundary."""
+        if self.harm is None:
+            return None
+        self.harm.add_look(self.thresholds.history[-1], final)
+        harmful, boundary = self.harm.test(found, candidates)
+        self.decisions.harm_at[harmful] = self.look
+        return boundary
 
     def _fraction(self, evidence: Evidence, final: bool) -> tuple[Array, Array]:
         """The fraction, which never runs backwards, and whether the look is the last."""

@@ -54,6 +54,8 @@ class PlanSettings:
     allocation: Any = None
     statistic: Statistic = "cumulative"
     data: Mapping[str, Any] | None = None
+    harm: float | None = None
+    harm_spending: str | Sequence[float] | None = None
 
     @property
     def form(self) -> Shape | None:
@@ -133,6 +135,25 @@ class PlanSettings:
             return Spending(CALLABLE, self.alpha, self.sides)
         sides = 1 if self.contrasts == "omnibus" else self.sides
         return Spending.parse(self.spending or "obf", self.alpha, sides)
+
+    def harm_function(self) -> Spending:
+        """The spending function of the harm boundary, which the plan must have.
+
+        Returns
+        -------
+        Spending
+            Its ``levels(fractions)`` gives the cumulative level at a series of looks.
+
+        Examples
+        --------
+        >>> from seqmixed import Plan
+        >>> plan = Plan(control="c", sides=1, harm=0.1, harm_spending="power(1)")
+        >>> plan.harm_function().levels([0.5, 1]).tolist()
+        [0.05, 0.1]
+        """
+        if self.harm is None:
+            raise SeqmixedError("The plan has no harm boundary. Give it harm, that test's level.")
+        return Spending.parse(self.harm_spending or "pocock", self.harm)
 
     def check_looks(self, looks: int) -> None:
         """Refuse more looks than a shape, or a list of levels, provides for."""

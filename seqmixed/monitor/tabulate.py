@@ -60,6 +60,9 @@ def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
         "decision": _decisions(monitor, bool(step.ended[0])),
     }
     shown = {name: columns[name] for name in COLUMNS}
+    if step.harm_boundary is not None:
+        shown["harm_bound"] = _harm_bounds(monitor, step, tries)
+        shown["harm"] = monitor.decisions.harm_at[0] < NEVER
     if plan.model is not None and plan.model.ratio and not monitor.family.omnibus:
         shown |= ratios(columns["estimate"], columns["lower"], columns["upper"])
     return Table(shown)
@@ -103,11 +106,26 @@ def _futility_bounds(monitor: Monitor, step: Step, tries: dict[int, Comparison])
     for contrast, tried in tries.items():
         if np.isinf(deviates[contrast]) or monitor.decisions.rejected_at[0, contrast] < NEVER:
             continue
-        shown[contrast] = cumulative[contrast]
-        if tried.per_cumulative is not None:  # futility is judged on all the data even then
-            gap = cumulative[contrast] - found.statistic[0, contrast]
-            shown[contrast] = tried.statistic[0, contrast] + gap * tried.per_cumulative[0, contrast]
+        shown[contrast] = _on_tested_scale(step, tried, contrast, cumulative[contrast])
     return shown
+
+
+def _harm_bounds(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> Array:
+    """By contrast, the value of its ``statistic`` at which it would just have shown harm."""
+    plan, found = monitor.plan, step.statistics
+    assert step.harm_boundary is not None
+    shown = plan.sign * (plan.margin / found.se[0] - t_of_z(step.harm_boundary[0], found.df[0]))
+    for contrast, tried in tries.items():
+        shown[contrast] = _on_tested_scale(step, tried, contrast, shown[contrast])
+    return np.where(step.was_open[0] & step.estimable, shown, np.nan)
+
+
+def _on_tested_scale(step: Step, tried: Comparison, contrast: int, cumulative: float) -> float:
+    """A bound on the cumulative statistic, as one on the statistic that was tested."""
+    if tried.per_cumulative is None:
+        return cumulative
+    gap = cumulative - step.statistics.statistic[0, contrast]
+    return float(tried.statistic[0, contrast] + gap * tried.per_cumulative[0, contrast])
 
 
 def _decisions(monitor: Monitor, ended: bool) -> Array:

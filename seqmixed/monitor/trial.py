@@ -19,7 +19,6 @@ from seqmixed.monitor.look import Look, brief, resume
 from seqmixed.monitor.next_look import next_look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.request import LookRequest
-from seqmixed.monitor.rules import NEVER
 from seqmixed.monitor.tabulate import COLUMNS
 from seqmixed.monitor.verify import Verification, verify
 from seqmixed.monitor.wording import describe_plan
@@ -100,8 +99,8 @@ class Trial(Result):
         close
             Arms to close before this look, for safety for instance. They release no alpha.
         overrule
-            Contrasts to take up again, although a non-binding rule found them futile. An
-            arm that was closed by ``close`` stays closed.
+            Contrasts to take up again, although a non-binding rule found them futile or
+            harmful. An arm that was closed by ``close`` stays closed.
         at
             The look's date or calendar time. Calendar timing defaults to the data's last time.
         subjects
@@ -137,12 +136,12 @@ class Trial(Result):
         return look
 
     def _can_resume(self) -> bool:
-        """Whether nothing but a non-binding futility rule has stopped the trial."""
-        last, rule = self.looks[-1], self.plan.futility
-        if rule is None or rule.binding or last.final or self.overruns:
+        """Whether nothing but a non-binding rule, of futility or harm, has stopped the trial."""
+        last = self.looks[-1]
+        if last.final or self.overruns:
             return False
         monitor = resume(self.plan, last.arms, self.looks)
-        futile = (monitor.decisions.futile_at < NEVER) & ~monitor.withdrawn_contrasts
+        futile = monitor.can_overrule & ~monitor.withdrawn_contrasts
         return bool(futile.any() and not monitor.stopped_by_rejection[0])
 
     def overrun(self, data: Any, *, subjects: pd.DataFrame | None = None) -> FinalEstimates:

@@ -12,9 +12,12 @@ _NAMED = 4  # contrasts that one clause names before it only counts them
 def verdict(monitor: Monitor, table: Table, ended: bool) -> str:
     """For a monitor of one trial, and the table of its last look."""
     number, clauses = monitor.look + 1, _rejections(monitor, table)
+    harmful = monitor.decisions.harm_at[0] < NEVER
+    if harmful.any():
+        clauses.append(f"{_subject(list(table['contrast'][harmful]))} past the harm boundary")
     phrases = {"futile": "futile", "not rejected": "not rejected", "continue": "still open"}
     for decision, phrase in phrases.items():
-        names = list(table["contrast"][table["decision"] == decision])
+        names = list(table["contrast"][(table["decision"] == decision) & ~harmful])
         if len(names) == len(table) and decision != "futile":
             clauses.append("nothing is rejected")
         elif names:

@@ -20,6 +20,7 @@ from seqmixed.monitor.record.look_format import encode_look
 from seqmixed.notes import Note, as_note, remark
 from seqmixed.result import Array, Block, Result, Table, note_blocks
 
+_DECIDED = ("look", "contrast", "tested", "decision", "harm")
 _TOLERANCE = 1e-5  # other versions of the numerical libraries differ by less
 
 
@@ -142,7 +143,8 @@ def _compare(plan: Plan, kept: Look, new: Look) -> _Check:
 
 def _decided(look: Look, kept: Look) -> list[Any]:
     """All that the look decided, as far as the recorded look ``kept`` has a place for it."""
-    table = look.results[["look", "contrast", "tested", "decision"]].to_numpy().tolist()
+    columns = [name for name in _DECIDED if name in kept.results]
+    table = look.results[columns].to_numpy().tolist()
     standing = [look.memory["standing"].get(name) for name in kept.memory["standing"]]
     return [look.number, look.final, look.ended, look.arms, table, standing]
 

@@ -47,6 +47,7 @@ def describe_plan(plan: PlanSettings, family: Family | None) -> str:
         "Each look tests its own increment alone." if plan.statistic == "increment" else "",
         INFERENCES[plan.inference] if plan.model or plan.inference == "normal" else "",
         _futility(plan),
+        _harm(plan),
         f"New cohorts follow {plan.allocation}." if plan.allocation else "",
     ]
     return " ".join(sentence for sentence in sentences if sentence)
@@ -94,6 +95,15 @@ def _procedure(plan: PlanSettings) -> str:
             "of the error only)."
         )
     return PROCEDURES[plan.procedure]
+
+
+def _harm(plan: PlanSettings) -> str:
+    if plan.harm is None:
+        return ""
+    return (
+        f"A non-binding harm boundary tests for a difference on the wrong side of zero, at "
+        f"family-wise level {plan.harm:g} with {plan.harm_function()}."
+    )
 
 
 def _futility(plan: PlanSettings) -> str:

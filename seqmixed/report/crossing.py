@@ -77,6 +77,7 @@ def _limits(plan: Plan, table: Table) -> tuple[float, float]:
     statistic, tested = table["statistic"].to_numpy(), table[table["tested"]]
     statistic = statistic[np.isfinite(statistic)]
     edges = np.append(tested["boundary"], tested["futility_bound"])
+    edges = np.append(edges, table.get("harm_bound", ()))
     nearest = np.abs(tested["boundary"].to_numpy()).min(initial=np.inf)
     reach = max(1.5 * np.abs(statistic).max(initial=4), 3 * nearest if nearest < np.inf else 0)
     values = np.concatenate([statistic, edges[np.abs(edges) <= reach], [0, 2 * plan.sign]])
@@ -110,6 +111,10 @@ def _statistics(table: Table, slots: _Slots) -> list[Key]:
     values, tested = table["statistic"].to_numpy(), table["tested"].to_numpy()
     rejected = tested & (table["decision"] == "reject").to_numpy()
     futile = tested & (table["decision"] == "futile").to_numpy()
+    harmful = np.zeros(len(table), bool)
+    if "harm" in table:
+        harmful = (table["harm"] & table["harm_bound"].notna()).to_numpy()
+    ring = style.dots(color=INK, marker="D", markersize=11, markerfacecolor="none", zorder=4)
     cross = style.dots(color=INK, marker="x", markersize=9, zorder=4)
     keys: list[Key] = []
     for number, name in enumerate(table["contrast"].unique()):
@@ -123,11 +128,14 @@ def _statistics(table: Table, slots: _Slots) -> list[Key]:
         if not slots.sideways:
             keys.append((style.symbol(**line, markerfacecolor="white"), name))
     slots.plot(futile, values, **cross, gid="futile")
+    if harmful.any():
+        slots.plot(harmful, values, **ring, gid="harmful")
     hollow = style.dots(color=INK, markerfacecolor="white")
     states = [
         (tested & ~rejected & slots.sideways, hollow, "Hollow: not rejected"),
         (rejected, style.dots(color=INK), "Filled: rejected"),
         (futile, cross, "Crossed: futile"),
+        (harmful, ring, "Framed: harm"),
         (~tested, style.dots(color=MUTED, markersize=3), "Small: not tested at this look"),
     ]
     return keys + [(style.symbol(**mark), name) for where, mark, name in states if where.any()]
@@ -153,6 +161,10 @@ def _boundaries(plan: Plan, table: Table, slots: _Slots, restarted: Array) -> li
     hatch: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.65", "hatch": "////"}
     if slots.region(bound, end, "futility", "--", **hatch):
         keys.append((Patch(**hatch), "Futility region"))
+    if "harm_bound" in table:
+        dotted = hatch | {"hatch": "xxxx"}
+        if slots.region(table["harm_bound"].to_numpy(), end, "harm", ":", **dotted):
+            keys.append((Patch(**dotted), "Harm region"))
     return keys
 
 

@@ -86,6 +86,7 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
         rejected_at=decisions.rejected_at[:, contrasts],
         side=decisions.side[:, contrasts],
         futile_at=decisions.futile_at[:, contrasts],
+        harm_at=decisions.harm_at[:, contrasts],
         arm_closed_after=decisions.arm_closed_after[:, arms],
         arm_withdrawn=decisions.arm_withdrawn[:, arms],
     )
@@ -114,7 +115,8 @@ def _decisions(look: Look, family: Family, mask: Mask) -> list[Note]:
     if "overrule" in look.options:
         chosen = np.array(family.names)[family.select(look.options["overrule"])]
         names = sorted(mask.contrasts[name] for name in chosen)
-        text = f"Taken up again despite futility: {listing(names, 50)}."
+        reason = "futility or harm" if "harm" in look.results else "futility"
+        text = f"Taken up again despite {reason}: {listing(names, 50)}."
         notes.append(remark("futility-overruled", text))
     if "close" in look.options:
         chosen = np.array(family.arms)[family.select_arms(look.options["close"])]

@@ -157,6 +157,8 @@ def _looks(shown: Shown) -> list[Part]:
         "A dash for the boundary means that no test was made at that look, and ∞ that no alpha was "
         "there to spend.",
     ]
+    if plan.harm is not None:
+        guide.append("A statistic at or beyond its harm bound shows harm, and its contrast closes.")
     if plan.has_intervals:
         guide.append(
             "Lower and upper are repeated confidence limits. They use the whole family's boundary, "

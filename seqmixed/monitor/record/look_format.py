@@ -45,6 +45,7 @@ FIELDS = {
         "arm_closed_after": "arm_closed_after",
         "arm_withdrawn": "arm_withdrawn",
         "streak": "streak",
+        "harm_at": "harm_at",
     },
     "track": {key: key for key in ("members", "start", "statistic", "given", "share", "binding")},
 }
