@@ -50,7 +50,7 @@ class ExpectedLooks:
     se, contrast_df
         Looks by contrasts, under the plan's inference.
     excess
-        By look, the share by which estimating the covariance raises the contrasts' variance.
+        By look, the share by which the contrasts' variance exceeds that in ``joint``.
     df, fractions, levels, upper, lower
         By look: the least degrees of freedom, the plan's fraction, the alpha spent, and the
         boundary and futility bound as normal deviates.
@@ -87,7 +87,7 @@ class ExpectedLooks:
             actual=actual.until(len(fits)) if actual else None,
             se=np.array([own.se[0] for own in found]),
             contrast_df=np.array([own.df[0] for own in found]),
-            excess=np.array([_excess(trial, fit) for fit in fits]),
+            excess=np.array([_excess(trial, fit, own.df.min()) for fit, own in zip(fits, found, strict=True)]),
             fractions=fractions,
             levels=levels,
             upper=upper,
@@ -268,15 +268,17 @@ def _boundaries(trial: PlannedTrial, plan: Plan, fits: list[Estimates], at_end: 
     return np.array(found).T
 
 
-def _excess(trial: PlannedTrial, fit: Estimates) -> float:
-    """Half of Kenward and Roger's adjustment is real variance; the other half mends a bias.
+def _excess(trial: PlannedTrial, fit: Estimates, df: float) -> float:
+    """The share by which a model with a covariance has more variance than ``fit.cov`` says.
 
-    It matters where a covariance has many parameters.
+    Half of Kenward and Roger's adjustment is real variance; the other half mends a bias. Each
+    covariate's chance imbalance adds about one part in ``df``.
     """
     if not trial.model.structures or trial.plan.inference not in _ADJUSTED:
         return 0.0
     adjusted, plain = (variances(trial.family.weights, cov[0]) for cov in (fit.adjusted, fit.cov))
-    return float((adjusted / plain - 1).mean() / 2)
+    imbalance = len(trial.subjects.roles.covariates) / max(df - 1, 1)
+    return float((adjusted / plain - 1).mean() / 2 + imbalance)
 
 
 def _t_shrinkage(mean: float, boundary: float, df: float) -> float:
