@@ -104,7 +104,7 @@ def test_help_needs_no_statsmodels():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-@pytest.mark.parametrize("template", sorted(set(seqmixed.formulas.names()) - {"mmrm", "clda"}))
+@pytest.mark.parametrize("template", seqmixed.formulas.names())
 def test_every_starter_plan_can_be_designed_and_simulated(template, call):
     call("init", "--template", template)
     planned = json.loads(call("design", "plan.toml", "--format", "json"))
@@ -113,6 +113,17 @@ def test_every_starter_plan_can_be_designed_and_simulated(template, call):
     )
     power = simulated["table"][0]
     assert abs(power["value"] - planned["power"]) <= 3.5 * power["mc_error"] + 1e-3
+
+
+def test_looks_by_flags_and_a_comparison_of_files(call):
+    call("init", "--template", "mmrm")
+    call("init", "other.toml", "--template", "clda")
+    found = json.loads(call("design", "plan.toml", "--completers", "80,160", "--format", "json"))
+    assert [row["completers"] for row in found["table"]] == pytest.approx([80, 160])
+    options = "--information", 1, "--trials", 50, "--seed", 1, "--format", "json"
+    first, second = json.loads(call("compare", "plan.toml", "other.toml", *options))["table"]
+    assert (first["plan"], second["plan"]) == ("plan.toml", "other.toml")
+    assert second["observations"] - first["observations"] == pytest.approx(200)  # the baselines
 
 
 def test_sample_size_with_a_report(call, tmp_path):

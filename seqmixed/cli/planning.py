@@ -11,13 +11,23 @@ from seqmixed.cli.output import check_not_an_input, say, show
 _DESIGN_FACTS = (
     *("subjects", "total", "power", "power_all"),
     *("expected_subjects", "expected_observations", "inflation"),
+    *("looks", "expected_entered", "expected_duration"),
 )
+_SIMULATION_FLAGS = ("trials", "seed", "n_jobs", "known_variances", "keep")
+
+
+def _looks(options: Namespace, path: str) -> Any:
+    """The looks of the flags, or else of this plan file."""
+    for kind in ("information", "completers"):
+        if (values := getattr(options, kind)) is not None:
+            return {kind: inputs.looks(Namespace(looks=values))}
+    return inputs.looks(Namespace(looks=options.looks, plan=path))
 
 
 def _planned(options: Namespace) -> tuple[Any, Any, Any]:
     """The plan, the scenario and the looks."""
     plan, scenario = seqmixed.read_plan(options.plan), seqmixed.read_scenario(options.plan)
-    return plan, scenario, inputs.looks(options)
+    return plan, scenario, _looks(options, options.plan)
 
 
 def design(options: Namespace) -> None:
@@ -27,7 +37,12 @@ def design(options: Namespace) -> None:
     else:
         result = seqmixed.sample_size(*_planned(options), options.power, goal=options.goal)
     facts = {name: getattr(result, name) for name in _DESIGN_FACTS}
-    show(options, result, **facts, power_each=result.power_each.to_dict())
+    show(
+        options,
+        result,
+        **facts,
+        **{name: getattr(result, name).to_dict() for name in ("power_each", "effects")},
+    )
     if options.report:
         check_not_an_input(options.report, options.plan)
         say(options, f"The report is in {result.report(options.report)}")
@@ -35,6 +50,14 @@ def design(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     """Simulate the plan under the scenario."""
-    arguments = given(options, ("trials", "seed", "n_jobs", "known_variances", "keep"))
-    result = seqmixed.simulate(*_planned(options), **arguments)
-    show(options, result, trials=result.trials, failed=result.failed, seed=result.seed)
+    result = seqmixed.simulate(*_planned(options), **given(options, _SIMULATION_FLAGS))
+    facts = {name: getattr(result, name) for name in ("trials", "failed", "fallbacks", "seed")}
+    show(options, result, **facts, looks=result.looks)
+
+
+def compare(options: Namespace) -> None:
+    """Simulate each file's plan under the first file's scenario."""
+    first = options.plans[0]
+    plans = {path: seqmixed.read_plan(path) for path in options.plans}
+    scenario, looks = {first: seqmixed.read_scenario(first)}, _looks(options, first)
+    show(options, seqmixed.compare(plans, scenario, looks, **given(options, _SIMULATION_FLAGS)))

@@ -87,7 +87,9 @@ class ExpectedLooks:
             actual=actual.until(len(fits)) if actual else None,
             se=np.array([own.se[0] for own in found]),
             contrast_df=np.array([own.df[0] for own in found]),
-            excess=np.array([_excess(trial, fit, own.df.min()) for fit, own in zip(fits, found, strict=True)]),
+            excess=np.array(
+                [_excess(trial, fit, own.df.min()) for fit, own in zip(fits, found, strict=True)]
+            ),
             fractions=fractions,
             levels=levels,
             upper=upper,

@@ -108,6 +108,17 @@ def test_a_plan_timed_by_completers(model):
     assert differences_from_replay(simulate(plan, scenario, [26, 48], 3, seed=1))[0] == 0
 
 
+def test_subjects_pooled_by_pattern_give_the_error_and_df_of_a_real_fit():
+    model = two_slope((0.25, 3))
+    run = simulate(Plan(model, control="c"), kidney(1, 60), [3], 2, seed=1)
+    simulator, seen = run._job.simulator, []
+    observe = simulator._observe
+    simulator._observe = lambda *arguments: seen.append(observe(*arguments)) or seen[-1]
+    real = model.fit(run.data(1)).compare("c")
+    se, df = seen[0].estimates.standard_errors(np.array([[-1.0, 1.0]]))
+    assert_allclose([se[1], df[1]], [real.se, real.df], rtol=1e-6)
+
+
 def test_failures_and_fallbacks_are_counted():
     scenario, looks = visits_scenario([0, 0], 12), {"completers": [7, 19]}
     alone, helped = (

@@ -7,24 +7,11 @@ from typing import Any
 from seqmixed import formulas
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.files.starters import document
-from seqmixed.files.starters.document import comment, setting, toml
+from seqmixed.files.starters.document import comment, setting
+from seqmixed.files.starters.scenarios import scenario_table
 from seqmixed.result import PathLike
 
 _NUMBERS = {"knot": 2, "baseline_time": 0}  # a template's other fields are columns
-_CURVES = """\
-slopes = {{ {control} = 1.0, treated = 1.4 }}
-subjects = 50                # per arm
-visits = {visits}
-cov_re = {cov_re}   # covariance of a subject's level and slope
-scale = 1.0                  # residual variance
-entry = {entry}                    # subjects enter evenly up to this time
-dropout = 0.1                # share lost by the last visit
-looks = {looks}           # calendar times"""
-_MEANS = """\
-means = {{ {control} = 0.0, treated = 0.5 }}
-subjects = 50                # per arm
-scale = 1.0                  # residual variance
-looks = [0.5, 1]             # shares of the subjects"""
 OWN_FORMULA = [
     "# In place of template and outcome, any model can be written out:",
     '# formula = "weight ~ arm * day + sex"',
@@ -68,8 +55,9 @@ def write_starter(path: PathLike, given: Mapping[str, Any]) -> bool:
         "model.window": "The times between which change is compared.",
         "model.compare_at": "The visit at which the arms' means are compared.",
     }
-    model = document.table("model", model_settings(template, given, visits), remarks)
-    scenario = [] if by_visit else _scenario(template, control, visits)
+    settings = model_settings(template, given, visits)
+    model = document.table("model", settings, remarks)
+    scenario = scenario_table(settings, control, visits)
     document.write(
         path,
         "A seqmixed plan. The keys are the arguments of Model, Plan and Scenario.",
@@ -116,21 +104,3 @@ def _total(spec: Mapping[str, str], total: float | None, visits: list[Any]) -> l
         example = setting("total", {"subjects": 50, "visits": visits})
         lines.append(f"# A design serves as well: {example}")
     return lines
-
-
-def _scenario(template: str, control: str, visits: list[Any]) -> list[str]:
-    heading = "# The assumed truth, for `seqmixed design` and `seqmixed simulate` only."
-    if "random" not in formulas.load(template):
-        return [heading, "[scenario]", _MEANS.format(control=toml(control))]
-    cov_re = (
-        [[1.0, 0.0], [0.0, 0.0]] if template == "random-intercept" else [[1.0, 0.2], [0.2, 0.5]]
-    )
-    last = visits[-1]
-    text = _CURVES.format(
-        control=toml(control),
-        visits=toml(visits),
-        cov_re=cov_re,
-        entry=toml(6 * last / 5),
-        looks=toml([last, 8 * last / 5, 11 * last / 5]),
-    )
-    return [heading, "[scenario]", text]
