@@ -181,6 +181,17 @@ def time_column_faults(model: Specification, columns: list[TimeColumn]) -> list[
     return faults
 
 
+def product_column_fault(model: Specification, name: str) -> str:
+    """The message for a covariate made of time and a baseline value, which meets the arm."""
+    time = quote(model.time or "")
+    return (
+        f"The covariate {name!r} is a function of {model.time!r} and a baseline value, and "
+        "interacts with the arm. Effects hold covariates fixed while time runs, so they would be "
+        "wrong. Give the baseline value as a column, and write the function in the formula, as in "
+        f"{time}:age or I(age + {time})."
+    )
+
+
 def varying_notes(model: Specification, of_time: list[TimeColumn], others: list[str]) -> list[Note]:
     """Notes on covariates that change within subjects and are held fixed all the same."""
     notes = []
@@ -228,8 +239,7 @@ def aliasing_notes(population: Population, sample: Sample, in_trial: bool) -> li
         if not (in_trial or has_categories or sample.constant[left_out].all()):
             raise SeqmixedError(
                 f"The model cannot be estimated from these data: the columns {listing(own)} are "
-                "aliased with others, or empty. Take a term out of the formula, or wait for more "
-                "data."
+                "aliased with others, or empty. Take a term out of the formula."
             )
         if set(used) & set(matrices.roles.covariates):
             names += own

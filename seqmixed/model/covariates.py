@@ -142,6 +142,35 @@ def time_columns(frame: pd.DataFrame, roles: Roles) -> tuple[list[TimeColumn], l
     return found, varying
 
 
+def is_time_times_a_constant(frame: pd.DataFrame, roles: Roles, name: str) -> bool:
+    """Whether a column is ``a + b * f(time)``, with ``a`` and ``b`` constant within each subject.
+
+    ``frame`` is in order of subject and time. Such are the age at a visit, or ``sex * time``.
+    """
+    if roles.time is None or roles.subject is None:
+        return False
+    subject, time = frame[roles.subject].array.codes, times_of(frame[roles.time])
+    values = _numbers(frame[name])
+    first, own, sizes = np.unique(
+        subject, return_index=True, return_inverse=True, return_counts=True
+    )[1:]
+    start, end = first[own], (first + sizes - 1)[own]
+    rise = values[end] - values[start]
+    still = (rise == 0) & (values != values[start])
+    telling = (rise != 0) & (sizes[own] >= 3)
+    if still.any() or len(np.unique(own[telling])) < _FEWEST:
+        return False
+    share = (values - values[start])[telling] / rise[telling]  # of the subject's whole change
+    elapsed = (time - time[start])[telling] / (time[end] - time[start])[telling]
+    if np.abs(share - elapsed).max() < 0.02:
+        return True
+    longest = time[end][telling] == time[end][telling].max()
+    if len(np.unique(own[telling][longest])) < _FEWEST:
+        return False
+    by_time = pd.Series(share[longest]).groupby(time[telling][longest])
+    return bool((by_time.max() - by_time.min()).max() < 0.02)
+
+
 def reference_rows(
     seen: pd.DataFrame, roles: Roles, first: int, current: Array, visits: Array
 ) -> tuple[pd.DataFrame, list[Note]]:

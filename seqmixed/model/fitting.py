@@ -10,7 +10,7 @@ from seqmixed.errors import SeqmixedError
 from seqmixed.model import checks
 from seqmixed.model.across_looks import across_looks, unknown_part
 from seqmixed.model.choice import estimator_of
-from seqmixed.model.covariates import reference_rows, time_columns
+from seqmixed.model.covariates import is_time_times_a_constant, reference_rows, time_columns
 from seqmixed.model.estimates import Estimates
 from seqmixed.model.fit import Fit, fit_of
 from seqmixed.model.formula import column_of
@@ -147,6 +147,11 @@ def _population(model: Specification, data: Clean, seen: Seen) -> tuple[Populati
             "show it, by straight lines between the times seen."
         )
         notes.append(warning("time-covariate", text, masked="a covariate is a function of time."))
+    for name in () if locked else varying:
+        if model.right.together(name, model.arm) and is_time_times_a_constant(
+            data.frame, roles, name
+        ):
+            raise SeqmixedError(checks.product_column_fault(model, name))
     held = [column for column in of_time if column not in following and column.name in in_formula]
     notes += checks.varying_notes(model, held, [name for name in varying if name in in_formula])
     if following:  # with the levels of every look

@@ -74,6 +74,9 @@ def test_a_column_of_time_is_refused_with_the_term_that_gives_the_same_model(col
         ("y ~ arm * (t + x)", lambda d: np.sin(3 * d.t)),
         ("y ~ arm * t + x", lambda d: (d.arm == "a") * np.maximum(d.t - 1, 0)),
         ("y ~ t + arm * C(x)", lambda d: d.visit),
+        ("y ~ arm * (t + x)", lambda d: d.t * d.age),
+        ("y ~ arm * (t + x)", lambda d: d.t + d.age),
+        ("y ~ arm * (t + x)", lambda d: d.t * (d.sex == "f")),
     ],
 )
 def test_other_columns_that_stand_for_time_are_refused(formula, column):
@@ -88,6 +91,14 @@ def test_any_other_covariate_that_varies_gets_a_note(share):
     fit = Model("y ~ arm * t + rescue", **OWN).fit(data)
     assert "'rescue' varies within subjects" in fit.notes[0]
     assert "varying-covariate" not in kinds(Model("y ~ arm * t + age", **OWN).fit(data))
+
+
+def test_a_hinge_times_a_covariate_is_refused_but_a_measured_covariate_is_not():
+    data = subjects().assign(x=lambda d: d.age * np.maximum(d.t - 2, 0))
+    with pytest.raises(SeqmixedError, match="and a baseline value"):
+        difference("y ~ arm * (t + x)", data)
+    data["x"] += np.random.default_rng(0).normal(0, 20, len(data))
+    assert "varying-covariate" in kinds(Model("y ~ arm * (t + x)", **OWN).fit(data))
 
 
 def test_a_column_that_turns_out_to_follow_time_does_not_stop_a_locked_trial():
