@@ -179,6 +179,8 @@ def simulated_table(measures: Mapping[str, tuple[float, float]]) -> Table:
 
 def plain(value: Any) -> Any:
     """Nested data as strict JSON holds it: NaN is null, and infinities are text."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
