@@ -12,7 +12,7 @@ from seqmixed.faults import tolerating
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.wording import describe_plan
 from seqmixed.planning.cautions import integration_notes, planning_notes
-from seqmixed.planning.design_table import BOUNDS, design_table, on_effect_scale, shown
+from seqmixed.planning.design_table import BOUNDS, HARM, design_table, on_effect_scale, shown
 from seqmixed.planning.looks import Looks
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.power import ExpectedLooks
@@ -39,6 +39,7 @@ class Design(Result):
       value, as a p-value with the plan's sides, and as an estimate of the least precise contrast.
     - ``futility_bound``, ``futility_p``, ``effect_futility``: the same for futility, with a
       one-sided p-value.
+    - ``harm_bound``, ``effect_harm``: a harm boundary, as a z value and as an estimate.
     - ``alpha_spent``, ``reject``, ``stop``: the level used so far, and the probabilities of a
       first rejection and of ending at that look.
 
@@ -223,6 +224,7 @@ class Design(Result):
             f"Scenario: {describe_scenario(self.scenario)}.",
             self.sizes().rename(columns={"information_fraction": "information"}),
             shown(self.results, BOUNDS),
+            shown(self.results, HARM) if self.plan.harm else "",
             describe_scales(self.plan, self.results, several),
             shown(self.results, ("alpha_spent", "reject", "stop")),
             each.rename_axis("contrast").reset_index(name="power") if several else "",

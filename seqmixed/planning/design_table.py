@@ -9,6 +9,7 @@ from seqmixed.planning.power import Chances, ExpectedLooks
 from seqmixed.result import Array, Table
 
 SIZES = ("entered", "completers", "subjects", "observations")
+HARM = ("harm_bound", "effect_harm")
 BOUNDS = (
     *("boundary", "nominal_p", "effect_boundary"),
     *("futility_bound", "futility_p", "effect_futility"),
@@ -21,6 +22,8 @@ def design_table(trial: PlannedTrial, expected: ExpectedLooks, chances: Chances)
     rows, subjects = np.array([trial.counts(look) for look in looks]).sum(axis=2).T
     information, rank = (1 / expected.variances).mean(axis=1), len(family.weights)
     upper, lower = expected.upper, np.where(np.isfinite(expected.lower), expected.lower, np.nan)
+    harm = np.where(np.isfinite(expected.harm), expected.harm, np.nan)
+    from_margin = trial.plan.sign * trial.plan.margin  # harm is measured from zero
     sides = 1 if family.omnibus else trial.plan.sides
     least_precise = np.arange(len(looks)), expected.se.argmax(axis=1)
     return Table(
@@ -43,6 +46,8 @@ def design_table(trial: PlannedTrial, expected: ExpectedLooks, chances: Chances)
             "gain_over_completers": [_gain_over_completers(trial, look) for look in looks],
             "nominal_p": sides * ndtr(-upper),
             "effect_boundary": on_effect_scale(expected, upper)[least_precise],
+            "harm_bound": harm,
+            "effect_harm": on_effect_scale(expected, harm)[least_precise] + from_margin,
             "futility_p": ndtr(-lower),
             "effect_futility": on_effect_scale(expected, lower)[least_precise],
         }

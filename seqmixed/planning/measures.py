@@ -41,6 +41,8 @@ def _decisions(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Array]:
         values["wrong sign"] = (~null & (outcomes.side * truth < 0)).any(axis=1)
     if plan.futility or (plan.recalibrated and plan.run == 1):
         values |= _each("futile", family.names, outcomes.futile_at < NEVER)
+    if plan.harm:
+        values["any harm"] = (outcomes.harm_at < NEVER).any(axis=1)
     for look in range(len(planned_trial.dates)):
         values[f"stop at look {look + 1}"] = outcomes.stop == look
     return values

@@ -54,6 +54,8 @@ class ExpectedLooks:
     df, fractions, levels, upper, lower
         By look: the least degrees of freedom, the plan's fraction, the alpha spent, and the
         boundary and futility bound as normal deviates.
+    harm
+        By look, the harm boundary as a normal deviate of benefit; minus infinity for none.
     """
 
     plan: Plan
@@ -68,6 +70,7 @@ class ExpectedLooks:
     levels: Array
     upper: Array
     lower: Array
+    harm: Array
 
     @classmethod
     def of(cls, trial: PlannedTrial) -> "ExpectedLooks":
@@ -76,7 +79,7 @@ class ExpectedLooks:
             raise SeqmixedError("Adaptive allocation has no integral. Use simulate for this plan.")
         fits, at_end, actual = expected_fits(trial)
         plan = trial.plan.replace(inference="normal")
-        fractions, levels, upper, lower = _boundaries(trial, plan, fits, at_end.cov)
+        fractions, levels, upper, lower, harm = _boundaries(trial, plan, fits, at_end.cov)
         fits = fits[: len(upper)]
         found = [statistics(trial.plan, trial.family, fit) for fit in fits]
         return cls(
@@ -94,6 +97,7 @@ class ExpectedLooks:
             levels=levels,
             upper=upper,
             lower=lower,
+            harm=harm,
         )
 
     def with_known_variances(self) -> "ExpectedLooks":
@@ -154,10 +158,12 @@ class ExpectedLooks:
         return sign * shifts @ self.family.weights.T / np.sqrt(self.variances)
 
     def _exits(self, shifts: Array) -> tuple[Array, Array, Array]:
-        """One contrast: rejections upwards and downwards, and stops for futility, by look."""
+        """One contrast: rejections upwards and downwards, and other stops, by look."""
         information, means = 1 / self.variances[:, 0], self._means(shifts)[:, 0]
         opposite = -self.upper if self.plan.sides == 2 else np.full(len(means), -np.inf)
-        floor = np.maximum(self.lower, opposite)
+        # Harm is measured from zero, and the statistic from the margin.
+        harm = np.minimum(self.harm + self.plan.margin * np.sqrt(information), self.upper)
+        floor = np.maximum.reduce([self.lower, opposite, harm])
         below, above = exit_probabilities(information, floor, self.upper, means)
         if np.array_equal(floor, opposite):
             return above, below, np.zeros(len(below))
@@ -179,6 +185,7 @@ class ExpectedLooks:
         if (
             not self.simple
             or self.plan.futility
+            or self.plan.harm
             or self.plan.subsets
             or self.plan.procedure == "bonferroni"
         ):
@@ -244,7 +251,7 @@ class ExpectedLooks:
 
 
 def _boundaries(trial: PlannedTrial, plan: Plan, fits: list[Estimates], at_end: Array) -> Array:
-    """The fraction, level, boundary and futility bound, each by look, up to the final look."""
+    """The fraction, level, boundary, futility and harm bounds, each by look up to the final."""
     monitor = Monitor(plan, trial.family, 1, exact=True)
     null, undecided = null_effects(plan, trial.family)[None], monitor.decisions
     covariances, found = np.array([[fit.cov[0] for fit in fits]]), []
@@ -264,7 +271,8 @@ def _boundaries(trial: PlannedTrial, plan: Plan, fits: list[Estimates], at_end: 
         step = monitor.step(evidence, look == len(fits) - 1)
         inputs = monitor.thresholds.history[-1]
         upper = max((tried.boundary[0] for tried in step.comparisons), default=np.inf)
-        found.append((inputs.fraction[0], inputs.level[0], upper, step.futility_bound.max()))
+        harm = -np.inf if step.harm_boundary is None else -step.harm_boundary[0]
+        found.append((inputs.fraction[0], inputs.level[0], upper, step.futility_bound.max(), harm))
         if step.final[0]:
             break
     return np.array(found).T

@@ -39,6 +39,9 @@ def design_boundaries(design: Design, ax: Axes) -> None:
     upper, omnibus = table["boundary"].to_numpy(), plan.contrasts == "omnibus"
     sides = [upper, -upper][: 1 if omnibus else plan.sides]
     lines = {"Rejection": sides, "Futility": [table["futility_bound"].to_numpy()]}
+    if plan.harm:  # on the scale of the statistic, which is measured from the margin
+        margin = plan.margin * np.sqrt(table["information"])
+        lines["Harm"] = [(table["harm_bound"] + margin).to_numpy()]
     keys = charts.limits(ax, table["fraction"].to_numpy(), lines)
     directed = plan.better or plan.sides == 1
     scale = "z statistic, positive for benefit" if directed else "z statistic"

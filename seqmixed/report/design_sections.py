@@ -8,7 +8,7 @@ import numpy as np
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.planned import by_arm
 from seqmixed.planning.design import Design
-from seqmixed.planning.design_table import BOUNDS, shown
+from seqmixed.planning.design_table import BOUNDS, HARM, shown
 from seqmixed.planning.simulate import Simulation
 from seqmixed.planning.wording import describe_scales, describe_scenario, describe_total
 from seqmixed.report.page import Part, grid, picture
@@ -76,6 +76,7 @@ def _looks(design: Design) -> list[Part]:
     return [
         grid(sizes, counted),
         grid(limits, "Planned boundaries."),
+        grid(shown(table, HARM), "The harm boundary, from zero.") if design.plan.harm else "",
         words,
         picture(partial(plot, design, "boundaries"), "The boundaries at the planned looks."),
         picture(partial(plot, design, "spending"), "The type I error used by each look."),

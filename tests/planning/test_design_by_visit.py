@@ -226,6 +226,19 @@ def test_computed_power_and_duration_are_simulated(name):
         assert simulated == pytest.approx(value, abs=3.3 * error + 1e-9), measure
 
 
+@pytest.mark.parametrize("margin", [0, 0.3])
+def test_a_design_stops_at_its_harm_boundary(margin):
+    """Without an effect, the harm level is spent whatever the margin: Pocock's type by 0.5."""
+    plan = Plan(control="c", sides=1, alpha=0.025, margin=margin, harm=0.1)
+    scenario = Scenario(means={"c": 0, "a": 0})
+    table = design(plan, scenario, [0.5, 1]).table()
+    spent = 0.1 * np.log(1 + (np.e - 1) / 2)
+    assert table.stop[0] - table.reject[0] == pytest.approx(spent, abs=1e-5)
+    assert table.effect_harm[0] == pytest.approx(stats.norm.ppf(spent) * (2 / 25) ** 0.5, abs=1e-5)
+    run = simulate(plan, scenario, [0.5, 1], 2000, seed=1)
+    assert run.measures["any harm"][0] == pytest.approx(0.1, abs=0.02)
+
+
 def test_results_print_words_and_whole_counts():
     plan = Plan(mmrm(), control="c", timing="information")
     scenario = visits_scenario(
