@@ -204,7 +204,7 @@ def _by_role(name: str, column: pd.Series, roles: Roles, notes: list[Note]) -> A
         notes += remarks
         return times
     if name in (roles.exposure, *roles.outcomes):
-        return as_numbers(column)
+        return as_numbers(column, ". A plan can list a code for no value in data.missing")
     if name in roles.categorical or not looks_numeric(column):
         labels = as_labels(column)
         alike = Counter(map(fold, labels.categories))

@@ -19,7 +19,7 @@ from seqmixed.files.starters.guess import (
     present,
     share_varying,
 )
-from seqmixed.model.columns import as_numbers, as_times, find_column, fold, unit_of
+from seqmixed.model.columns import as_numbers, as_times, find_column, fold, split_number, unit_of
 from seqmixed.monitor.export.values import is_blank, position_among
 from seqmixed.monitor.export.wide import series_of
 
@@ -190,7 +190,8 @@ def _wide(
     if (start := named_like(rest, _BASELINE[0])) and 0 not in every[pattern].values():
         guess.data["times"] = {start[0]: 0}
     if present(frame, [arm]):
-        if is_blank(find_column(frame, arm)).any():
+        # A blank among arms that are written on most rows is a subject without one.
+        if is_blank(find_column(frame, arm)).mean() >= 1 / 3:
             guess.data["fill_down"] = [arm]
             guess.remarks["data.fill_down"] = "The arm is written on the first row of each block."
         ids = present(frame, [guess.columns["subject"]])
@@ -217,6 +218,7 @@ def _long(guess: Guess, frame: pd.DataFrame, subjects: Any, times: list[str]) ->
     repeated = labels(frame, subject).value_counts().max() > 1
     if repeated or "time" in guess.given:
         varying = [name for name in times if name != arm and share_varying(frame, subject, name)]
+        varying.sort(key=lambda name: not _codes_are_times(frame, name))
         guess.choose("time", varying, names)
     outcome = _choose_outcome(guess, frame, repeated)
     measured = ~is_blank(find_column(frame, outcome))
@@ -233,8 +235,19 @@ def _long(guess: Guess, frame: pd.DataFrame, subjects: Any, times: list[str]) ->
         _long_times(guess, frame, measured)
 
 
+def _codes_are_times(frame: pd.DataFrame, name: str) -> bool:
+    """Whether a column holds the numbers behind value labels, and 4 is labelled as "Day 4" is."""
+    labelled = present(frame, [name.removesuffix("_code")])
+    if not name.endswith("_code") or not labelled or not is_numeric(frame[name]):
+        return False
+    pairs = frame[[labelled[0], name]].dropna().drop_duplicates().itertuples(index=False)
+    parts = [(split_number(str(text)), code) for text, code in pairs]
+    agree = [part[1] == code for part, code in parts if part and unit_of(part[0])]
+    return len(agree) > 1 and all(agree)
+
+
 def _choose_outcome(guess: Guess, frame: pd.DataFrame, repeated: bool) -> str:
-    taken = set(map(fold, guess.columns.values()))
+    taken = {fold(name + end) for name in guess.columns.values() for end in ("", "_code")}
     numeric = [
         str(name)
         for name, column in frame.items()

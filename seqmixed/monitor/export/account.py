@@ -8,6 +8,7 @@ from seqmixed.result import Table
 # What a report that hides the arms shows for each kind of step.
 _MASKED = {
     "export": "in the export",
+    "summaries": "without rows of summaries or repeated headers",
     "wide": "with a row for each cell of the visits' columns",
     "where": "that meet a condition of the plan",
     "times": "at a visit that the plan lists",

@@ -11,14 +11,14 @@ from seqmixed.errors import SeqmixedError, listing, suggest
 from seqmixed.model.columns import all_names, as_numbers, as_times, as_written, fold
 from seqmixed.model.frame import Roles
 from seqmixed.model.layout_checks import check_not_wide
+from seqmixed.monitor.export import blanks, visits
 from seqmixed.monitor.export import subjects as by_subject
-from seqmixed.monitor.export import visits
 from seqmixed.monitor.export.account import Step, plain_step
 from seqmixed.monitor.export.conditions import Condition
 from seqmixed.monitor.export.recipe import Recipe
 from seqmixed.monitor.export.rows import Rows
 from seqmixed.monitor.export.values import existing, position_among, shown
-from seqmixed.monitor.export.wide import melt
+from seqmixed.monitor.export.wide import drop_summaries, melt
 from seqmixed.notes import remark
 from seqmixed.result import Array, count
 
@@ -57,15 +57,18 @@ def prepare(
     _check_columns(rows, listed, recipe, roles)
     first, then, last = _stages(rows, recipe, roles, listed)
     _fill(rows, recipe, roles, first)
+    whole = rows.frame.copy(deep=False)
     _select(rows, first)
     if listed is not None and roles.subject:
         by_subject.join(rows, listed, roles.subject, [*recipe.columns(roles), *also])
     _select(rows, then)
     _time_and_baseline(rows, recipe, roles, last)
+    blanks.explain(rows, whole, recipe, roles)
     for name in recipe.numbers:
         rows.put(name, as_numbers(rows.column(name)))
     rows.frame.attrs["notes"] = rows.notes
-    rows.frame.attrs["selected"] = [fold(condition.column) for condition in recipe.where]
+    # Only a list of the values to keep shows that those left were meant.
+    rows.frame.attrs["selected"] = [fold(rule.column) for rule in recipe.where if rule.among]
     return Prepared(rows.frame, tuple(rows.account))
 
 
@@ -106,8 +109,12 @@ def _note_replaced(rows: Rows, recipe: Recipe, roles: Roles) -> None:
 
 def _reshape(rows: Rows, recipe: Recipe, roles: Roles) -> None:
     """Bring the export to one row for each measurement, with ids that tell subjects apart."""
-    for name in recipe.fill_down:
-        by_subject.fill_down(rows, name)
+    if recipe.wide:
+        drop_summaries(rows, roles)
+    for name in sorted(recipe.fill_down, key=lambda name: fold(name) != fold(roles.subject)):
+        by_subject.fill_down(rows, name, roles.subject)
+    if recipe.fill_down:  # which is what the reader's note advises
+        rows.notes = [note for note in rows.notes if note.kind != "merged-cells"]
     if recipe.wide:
         if recipe.ids_within and roles.subject and not rows.has(roles.subject):
             by_subject.number_rows(rows, roles.subject, recipe.ids_within)
@@ -164,6 +171,8 @@ def _check_columns(rows: Rows, listed: Rows | None, recipe: Recipe, roles: Roles
     if not absent:
         return
     name = absent[0]
+    if recipe.times and not recipe.wide and name == (recipe.visit or roles.time):
+        visits.check_labels_elsewhere(rows, name, recipe.times)
     if listed is None:
         check_not_wide(rows.frame, recipe.measured(roles), recipe.visit or roles.time)
         raise SeqmixedError(
@@ -183,7 +192,9 @@ def _fill(rows: Rows, recipe: Recipe, roles: Roles, conditions: list[Condition])
         chosen[chosen] = condition.holds(rows.column(condition.column)[chosen])
     spare = rows.lacking(recipe.measured(roles))
     for name in filter(rows.has, recipe.fill):
-        by_subject.fill(rows, name, roles.subject, chosen, spare)
+        # A covariate may belong to one parameter, as a baseline does, but an arm never does.
+        donors = [spare, ~spare] if fold(name) == fold(roles.arm) else [spare]
+        by_subject.fill(rows, name, roles.subject, chosen, donors)
 
 
 def _select(rows: Rows, conditions: list[Condition]) -> None:
@@ -218,6 +229,7 @@ def _time_and_baseline(
     source = recipe.visit or clock
     labelled = bool(recipe.times) and not recipe.wide
     if labelled:
+        visits.check_labels_elsewhere(rows, source, recipe.times)
         rows.put(_LABELS, rows.column(source))
         rows.put(clock, visits.times_of_labels(rows.column(source), recipe.times))
     elif recipe.dates:

@@ -10,7 +10,7 @@ from seqmixed.errors import SeqmixedError, listing, suggest
 from seqmixed.model.columns import as_labels, first_rows, fold, id_key, whole_text
 from seqmixed.monitor.export.rows import Rows
 from seqmixed.monitor.export.values import is_blank
-from seqmixed.notes import Note, remark
+from seqmixed.notes import Note, remark, warning
 from seqmixed.result import Array, count
 
 
@@ -26,11 +26,30 @@ def subject_codes(column: pd.Series) -> Array:
     return _keyed(column, whole_text)[0]
 
 
-def fill_down(rows: Rows, name: str) -> None:
+def fill_down(rows: Rows, name: str, subject: str | None) -> None:
     """Give each blank the value above it, as a merged cell or a block of rows means."""
     column = rows.column(name)
     source = np.maximum.accumulate(np.where(is_blank(column), -1, np.arange(len(column))))
+    if subject and rows.has(subject) and fold(name) != fold(subject):
+        _note_borrowed(rows, name, rows.column(subject), source)
     _copy_values(rows, name, source, "from the row above")
+
+
+def _note_borrowed(rows: Rows, name: str, ids: pd.Series, source: Array) -> None:
+    """If most subjects have a value of their own, one without it is in no block: it is missing."""
+    who = subject_codes(ids)
+    run = np.cumsum(np.diff(who, prepend=-2) != 0)  # equal along a subject's adjacent rows
+    written = source == np.arange(len(source))
+    owners = np.unique(run[written & (who >= 0)])
+    borrowed = (source >= 0) & (who >= 0) & (run[source] != run)
+    if 0 < len(np.unique(run[borrowed])) < len(owners) / 2:
+        text = (
+            f"most subjects have their own {name!r}, but data.fill_down gave that of the subject "
+            f"above to {listing(map(repr, map(str, ids[borrowed].unique())))}. Check that it is "
+            "theirs; data.fill never takes another subject's value."
+        )
+        masked = "data.fill_down gave some subjects the value of the subject above."
+        rows.notes.append(warning("filled-across", text, masked=masked))
 
 
 def _copy_values(rows: Rows, name: str, source: Array, how: str) -> None:
@@ -76,15 +95,15 @@ def qualify_ids(rows: Rows, subject: str, groups: Sequence[str]) -> None:
     rows.put(subject, ids)
 
 
-def fill(rows: Rows, name: str, subject: str, chosen: Array, spare: Array) -> None:
+def fill(rows: Rows, name: str, subject: str, chosen: Array, spare: Sequence[Array]) -> None:
     """Give the blanks among the ``chosen`` rows their subject's one value.
 
-    A subject with no value in those rows takes it from the ``spare`` ones, such as an enrolment
-    form that is not analysed.
+    A subject with no value in those rows takes it from the first set of ``spare`` rows that has
+    one, such as an enrolment form that is not analysed.
     """
     who, values = subject_codes(rows.column(subject)), _keyed(rows.column(name), fold)[0]
     source = np.full(len(who), -1)
-    for donors in (chosen, spare):
+    for donors in (chosen, *spare):
         wanting = chosen & (values < 0) & (who >= 0) & (source < 0)
         giving = np.flatnonzero(donors & (values >= 0) & np.isin(who, who[wanting]))
         donor = np.full(who.max(initial=0) + 1, -1)

@@ -17,7 +17,12 @@ from seqmixed.result import Array
 Value: TypeAlias = str | int | float | bool
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_EXCEL_DAYS = (20_000, 80_000)  # 1954 to 2119
+_COMPACT_DATE = re.compile(r"(19|20)\d{6}")
+# Who counts days, from which day, and the counts that a trial's dates could be.
+_DAY_NUMBERS = (
+    ("SAS or Stata", datetime.date(1960, 1, 1), 10_000, 30_000),  # 1987 to 2042
+    ("Excel", datetime.date(1899, 12, 30), 20_000, 80_000),  # 1954 to 2119
+)
 
 
 def check_value(where: str, value: Any) -> Value:
@@ -120,25 +125,30 @@ def is_iso_date(value: Any) -> bool:
 
 
 def refuse_day_numbers(column: pd.Series) -> None:
-    """Say so if numbers that should be dates are a spreadsheet's count of days."""
+    """Say so if numbers that should be dates are a program's count of days."""
     if column.dtype.kind not in "iuf" or column.isna().all():
         return
-    if _EXCEL_DAYS[0] < column.min() and column.max() < _EXCEL_DAYS[1]:
-        first = float(column.dropna().iloc[0])
-        day = datetime.date(1899, 12, 30) + datetime.timedelta(days=first)
-        raise SeqmixedError(
-            f"Column {column.name!r} holds numbers that look like Excel day numbers, not dates: "
-            f"{first:g} would be {day}. Give the column a date format and export it again."
-        )
+    for program, origin, low, high in _DAY_NUMBERS:
+        if low < column.min() and column.max() < high:
+            first = float(column.dropna().iloc[0])
+            day = origin + datetime.timedelta(days=first)
+            raise SeqmixedError(
+                f"Column {column.name!r} holds numbers that look like {program} day numbers, not "
+                f"dates: {first:g} would be {day}. Give the column a date format and export it "
+                "again."
+            )
 
 
 def as_dates(column: pd.Series) -> Array:
-    """A column of dates, or of ISO text, as ``datetime64`` with NaT where it is missing."""
+    """A column of dates, or of ISO text such as 2026-03-31 or 20260331, with NaT for a blank."""
     if column.dtype.kind == "M":
         return column.dt.tz_localize(None).to_numpy("datetime64[us]")
     refuse_day_numbers(column)
     labels = as_labels(column, natural=False)
-    texts = [text[:19] if _ISO_DATE.match(text) else "" for text in labels.categories]
+    texts = [
+        text[:19] if _ISO_DATE.match(text) or _COMPACT_DATE.fullmatch(text) else ""
+        for text in labels.categories
+    ]
     dates = pd.to_datetime(pd.Index(texts, dtype=object), format="ISO8601", errors="coerce")
     unread = np.append(dates.isna(), False)[labels.codes]
     if unread.any():

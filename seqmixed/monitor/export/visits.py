@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError, listing, suggest
-from seqmixed.model.columns import as_numbers, as_times, first_rows
+from seqmixed.model.columns import as_numbers, as_times, first_rows, fold
 from seqmixed.monitor.export.recipe import DAYS_IN, Baseline, Dates
 from seqmixed.monitor.export.rows import Rows
 from seqmixed.monitor.export.subjects import subject_codes
@@ -16,6 +16,23 @@ from seqmixed.result import Array, count
 def times_of_labels(labels: pd.Series, times: dict[str, float]) -> Array:
     """Each row's time, or NaN if its label is not listed."""
     return np.array([*times.values(), np.nan])[position_among(labels, list(times))]
+
+
+def check_labels_elsewhere(rows: Rows, visit: str, times: dict[str, float]) -> None:
+    """Refuse a column of visits that has none of the labels, if another column has them."""
+
+    def has_labels(column: pd.Series) -> bool:
+        return bool(column.astype(str).drop_duplicates().map(fold).isin(named).any())
+
+    named = [fold(text) for text in times if not text.lstrip("-").isdigit()]
+    if rows.has(visit) and not np.isnan(times_of_labels(rows.column(visit), times)).all():
+        return
+    for name, column in rows.frame.items():
+        if has_labels(column):
+            raise SeqmixedError(
+                f"The labels of data.times are in column {name!r}, not in {visit!r}. Set "
+                f'visit = "{name}" under the plan\'s [data].'
+            )
 
 
 def drop_unlisted(rows: Rows, visit: str, times: dict[str, float], measured: Array) -> None:

@@ -1,21 +1,34 @@
 """Turn a sheet with a column for each visit into a row for each subject and visit."""
 
+import difflib
 import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from seqmixed.errors import SeqmixedError, listing
-from seqmixed.model.columns import fold, label, split_number
+from seqmixed.model.columns import as_labels, first_rows, fold, label, split_number, unit_of
 from seqmixed.model.frame import Roles
 from seqmixed.monitor.export.account import Step
 from seqmixed.monitor.export.recipe import Recipe
 from seqmixed.monitor.export.rows import Rows
 from seqmixed.monitor.export.values import is_blank
-from seqmixed.notes import warning
+from seqmixed.notes import remark, warning
+from seqmixed.result import Array
 
-_VISIT_WORDS = re.compile(r"base(line)?|screening|final|endoftreatment|eot")
+_VISIT_WORDS = re.compile(
+    r"base(line)?|screening|initial|pre\W?(dose|treatment|test)?|final|terminal"
+    r"|endof(treatment|study)|eo[ts]|follow\W?up"
+)
+# An id such as "total-01" is a subject's, in an arm of that name.
+_CENTRE = re.compile(r"\b(mean|average|avg|median|(sub)?totals?)\b(?!\W*\d)", re.IGNORECASE)
+# These could also be a subject's initials or name, so they count only beside a mean or a total.
+_SPREAD = re.compile(
+    r"(group)?(sd|se|sem|cv|n|count|sum|min(imum)?|max(imum)?|range|var(iance)?"
+    r"|(st|std|standard)(dev|deviation|err|error)?)"
+)
 
 
 def series_of(headers: Iterable[Any]) -> dict[str, dict[Any, float]]:
@@ -38,6 +51,37 @@ def may_be_a_visit(recipe: Recipe, header: str) -> bool:
     if isinstance(recipe.wide, str):
         return parts is not None and parts[0] == fold(recipe.wide)
     return recipe.wide is True and parts is not None
+
+
+def drop_summaries(rows: Rows, roles: Roles) -> None:
+    """Leave out the rows of means, and the headers, that a sheet has between its groups."""
+    if roles.subject and rows.has(roles.subject):
+        ids = rows.column(roles.subject)
+        header = _rows_like(ids, lambda text: fold(text) == fold(ids.name))
+        centre, spread = _rows_like(ids, _CENTRE.search), _rows_like(ids, _is_spread)
+        unnamed, is_centre = is_blank(ids), _CENTRE.search
+    else:  # only the whole word tells a total from an arm such as "total knee"
+        header, centre, spread = np.zeros((3, len(rows.frame)), bool)
+        unnamed, is_centre = ~header, _CENTRE.fullmatch
+    if rows.has(roles.arm):
+        centre |= unnamed & _rows_like(rows.column(roles.arm), is_centre)
+        spread |= unnamed & _rows_like(rows.column(roles.arm), _is_spread)
+    run = np.cumsum(~(centre | spread))  # equal along each run of such rows
+    dropped = header | centre | (spread & np.isin(run, run[centre]))
+    if dropped.any() and not dropped.all():
+        text = "Summaries such as means, and repeated headers, are no subjects and were left out"
+        where = first_rows(rows.frame, dropped)
+        rows.notes.append(remark("summary-rows", f"{text}: {where}.", masked=f"{text}."))
+        rows.keep(~dropped, "summaries")
+
+
+def _rows_like(column: pd.Series, test: Any) -> Array:
+    labels = as_labels(column, natural=False)
+    return np.array([*(bool(test(text)) for text in labels.categories), False])[labels.codes]
+
+
+def _is_spread(text: str) -> bool:
+    return bool(_SPREAD.fullmatch(re.sub(r"[\W_]", "", fold(text))))
 
 
 def melt(rows: Rows, recipe: Recipe, roles: Roles) -> None:
@@ -124,13 +168,20 @@ def _shares(pattern: str, given: dict[Any, float]) -> bool:
 
 
 def _note_left_out(rows: Rows, times: dict[Any, float], used: set[str]) -> None:
-    """Warn of a column that reads like a visit, such as "Baseline" or "Day 7 (repeat)"."""
-    stems = {key.partition("{}")[0] for key in series_of(times)} - {""}
+    """Warn of a column that reads like a visit, such as "Baseline", or "Week 3" among days."""
+    patterns = list(series_of(times))
+    stems = {key.partition("{}")[0] for key in patterns} - {""}
+    plain = any(key == "{}" or unit_of(key) for key in patterns)  # the headers name no measure
+    series = series_of(rows.frame.columns)
 
     def like_a_visit(header: Any) -> bool:
         parts = split_number(label(header))
-        same_stem = parts is not None and parts[0].partition("{}")[0] in stems
-        return same_stem or bool(_VISIT_WORDS.fullmatch(fold(header)))
+        if parts is None:
+            return bool(_VISIT_WORDS.fullmatch(fold(header)))
+        pattern = parts[0]
+        stem = pattern.partition("{}")[0]
+        misspelt = len(series[pattern]) == 1 and difflib.get_close_matches(stem, stems, 1, 0.65)
+        return stem in stems or bool(misspelt) or (plain and unit_of(pattern) is not None)
 
     others = [h for h in rows.frame.columns if h not in times and fold(h) not in used]
     if left := [repr(header) for header in others if like_a_visit(header)]:
