@@ -50,6 +50,8 @@ def _invisible_cause(message: str, text: str) -> str | None:
 def _read(path: PathLike) -> tuple[dict[str, Any], str]:
     """The file's tables, and its text."""
     text = read_text(path, limit=limits.PLAN_FILE_BYTES)
+    if not text.strip():
+        raise SeqmixedError(f"{path} is empty. seqmixed init writes a plan to start from.")
     with _naming(path, text):
         try:
             content = tomllib.loads(text)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from common import chicks
 
-from seqmixed import SeqmixedError
+from seqmixed import SeqmixedError, datasets, read_plan
 from seqmixed.files.starters.layouts import recognise
 from seqmixed.model.frame import Roles, clean
 from seqmixed.monitor.export.prepare import prepare
@@ -149,3 +149,31 @@ def test_init_takes_the_times_behind_value_labels():
     assert (guess.columns["time"], guess.data, guess.doubts) == ("day_code", {}, [])
     numbered = export.assign(day_code=LONG["day"].rank(method="dense"))
     assert recognise(numbered, None, {}).data["times"]["Day 8"] == 8
+
+
+def test_an_export_with_only_a_header_is_named_as_such():
+    with pytest.raises(SeqmixedError, match="no rows"):
+        rows_of(sheet().head(0), wide=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [("", "is empty"), ("# План испытания", r"Save the file as UTF-8\.$")]
+)
+def test_an_unreadable_plan_file_gets_a_remedy_that_works(tmp_path, content, cause):
+    (file := tmp_path / "plan.toml").write_text(content, encoding="cp1251")
+    with pytest.raises(SeqmixedError, match=cause):
+        read_plan(file)
+
+
+def test_init_selects_the_planned_visits_or_says_that_it_cannot():
+    export = datasets.load("adam_scores").merge(datasets.load("adam_subjects"))
+    extra = export.query("AVISITN == 4").assign(AVISITN=4.1, AVISIT="Unscheduled")
+    export = pd.concat([export, extra], ignore_index=True)
+    assert any("--visits" in doubt for doubt in recognise(export, None, {}).doubts)
+    assert recognise(export, None, {"visits": [4, 8, 12]}).data["where"]["AVISITN"] == [4, 8, 12]
+
+
+def test_init_times_a_repeating_form_by_its_number():
+    export = LONG.assign(redcap_repeat_instance=LONG.groupby("chick").cumcount() + 1)
+    guess = recognise(export.drop(columns="day"), None, {})
+    assert guess.columns["time"] == "redcap_repeat_instance"

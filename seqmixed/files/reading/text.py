@@ -43,7 +43,11 @@ def read_text(path: str | os.PathLike[str], *, limit: int, encoding: str | None 
     """
     file = checked_file(path, limit)
     with reading(file):
-        return file.read_text(find_encoding(file, encoding, [])).lstrip("\ufeff")
+        try:
+            found = find_encoding(file, encoding, [])
+        except SeqmixedError as error:  # --encoding applies to tables alone
+            raise SeqmixedError(str(error).replace(_REMEDY, "Save the file as UTF-8.")) from None
+        return file.read_text(found).lstrip("\ufeff")
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import pandas as pd
 
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, listing
+from seqmixed.files.starters.from_template import checked_visits
 from seqmixed.files.starters.guess import (
     Guess,
     guess_times,
@@ -148,8 +149,15 @@ def _adam_visits(guess: Guess, frame: pd.DataFrame, time: str) -> None:
     later = times[~before & ~odd & ~np.isnan(times)]
     if guess.by_visit and len(later) and before.any() and not _keeps_baseline(guess):
         wanted["from"] = float(later.min())
+    if guess.by_visit and "visits" in guess.given:
+        guess.select(time, checked_visits(guess.given["visits"]), "The planned visits.")
+        return
     if odd.any():
         wanted["not"] = np.unique(times[odd]).tolist()
+        guess.doubts.append(
+            f"The unplanned visits so far are left out, but a new code in {time} would be "
+            "analysed. List the protocol's visits in data.where, as --visits does."
+        )
     if wanted:
         guess.select(time, wanted, "The planned visits after the baseline.")
 
@@ -219,6 +227,10 @@ def _long(guess: Guess, frame: pd.DataFrame, subjects: Any, times: list[str]) ->
     if repeated or "time" in guess.given:
         varying = [name for name in times if name != arm and share_varying(frame, subject, name)]
         varying.sort(key=lambda name: not _codes_are_times(frame, name))
+        instances = present(frame, ["redcap_repeat_instance", "Repeat Instance"])
+        if not varying and instances and "time" not in guess.given:
+            varying = instances
+            guess.doubts.append("The time is the form's repeat number. data.dates can use dates.")
         guess.choose("time", varying, names)
     outcome = _choose_outcome(guess, frame, repeated)
     measured = ~is_blank(find_column(frame, outcome))

@@ -50,8 +50,10 @@ def prepare(
     take from it.
     """
     rows, listed = Rows(export), _subjects_table(recipe, roles, subjects)
-    if export.empty or recipe == Recipe():  # the model explains an empty one
+    if recipe == Recipe():
         return Prepared(rows.frame, tuple(rows.account))
+    if export.empty:
+        raise SeqmixedError("The data have no rows. Check the export.")
     _note_replaced(rows, recipe, roles)
     _reshape(rows, recipe, roles)
     _check_columns(rows, listed, recipe, roles)
