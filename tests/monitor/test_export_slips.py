@@ -170,7 +170,8 @@ def test_init_selects_the_planned_visits_or_says_that_it_cannot():
     extra = export.query("AVISITN == 4").assign(AVISITN=4.1, AVISIT="Unscheduled")
     export = pd.concat([export, extra], ignore_index=True)
     assert any("--visits" in doubt for doubt in recognise(export, None, {}).doubts)
-    assert recognise(export, None, {"visits": [4, 8, 12]}).data["where"]["AVISITN"] == [4, 8, 12]
+    guess = recognise(export, None, {"visits": [0.0, 4.0, 8.0, 12.0]})
+    assert guess.data["where"]["AVISITN"] == [4, 8, 12]
 
 
 def test_init_times_a_repeating_form_by_its_number():

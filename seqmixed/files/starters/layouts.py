@@ -150,7 +150,10 @@ def _adam_visits(guess: Guess, frame: pd.DataFrame, time: str) -> None:
     if guess.by_visit and len(later) and before.any() and not _keeps_baseline(guess):
         wanted["from"] = float(later.min())
     if guess.by_visit and "visits" in guess.given:
-        guess.select(time, checked_visits(guess.given["visits"]), "The planned visits.")
+        planned = checked_visits(guess.given["visits"])
+        if not _keeps_baseline(guess):
+            planned = [visit for visit in planned if visit not in times[before]]
+        guess.select(time, planned, "The planned visits.")
         return
     if odd.any():
         wanted["not"] = np.unique(times[odd]).tolist()
