@@ -2,6 +2,7 @@
 
 ARMS = 20
 CONTRASTS = 50
+COMBINED_CONTRASTS = 8  # the combination procedure tests every set of them
 LOOKS = 100
 DESIGN_COLUMNS = 500
 RANDOM_COLUMNS = 8

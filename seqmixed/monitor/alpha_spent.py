@@ -19,8 +19,11 @@ from seqmixed.monitor.timing import planned_counts
 from seqmixed.result import Array
 
 
-def planned_spending(plan: Plan, family: Family) -> Spending:
-    """The plan's spending function; a shape becomes the levels that it spends as planned."""
+def planned_spending(plan: Plan, family: Family, alpha: float | None = None) -> Spending:
+    """The plan's spending function; a shape becomes the levels that it spends as planned.
+
+    ``alpha`` is the level to fit a shape to, in place of the plan's.
+    """
     if plan.shape is None:
         return plan.spending_function()
     shares = planned_counts(plan, family.arms)
@@ -29,9 +32,9 @@ def planned_spending(plan: Plan, family: Family) -> Spending:
     fixed_bounds = plan.futility is not None and plan.futility.bounds is not None
     listed = _shape_levels(
         tuple(plan.fractions or ()),
-        plan.alpha,
+        alpha or plan.alpha,
         plan.sides,
-        correlation=None if family.omnibus else between,
+        correlation=None if family.omnibus or plan.procedure == "combination" else between,
         omnibus=len(family.weights) if family.omnibus else None,
         shape=plan.shape,
         calibrate=plan.calibrate,

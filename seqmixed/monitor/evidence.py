@@ -35,6 +35,10 @@ class Evidence:
         By contrast, whether the data can estimate it yet. One that they cannot is not tested.
     completers
         By arm, the subjects who have reached the plan's last visit.
+    by_contrast
+        Whether the effects are differences from the control, whose own level is not known.
+    size
+        The share of an amended total that has been reached, if ``fraction`` is ahead of it.
     """
 
     estimates: Estimates
@@ -47,6 +51,8 @@ class Evidence:
     fraction: float | None = None
     estimable: Array | bool = True
     completers: Array | None = None
+    by_contrast: bool = False
+    size: float | None = None
 
 
 class Statistics(NamedTuple):

@@ -12,6 +12,7 @@ from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.boundary.schedule import complete_schedule
 from seqmixed.boundary.tails import t_of_z, z_of_t
 from seqmixed.model.families import ratios
+from seqmixed.monitor import repeated_p
 from seqmixed.monitor.alpha_spent import check_can_spend
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import one_more_look
@@ -22,6 +23,10 @@ from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.rules import Monitor
 from seqmixed.result import Array, Block, Result, Table
 
+_REPEATED = (
+    " The intervals are the repeated ones, which hold together. Compare p_repeated with alpha "
+    "itself."
+)
 _PATHS = 2**14
 _FAR_TAIL = 10.0  # a normal deviate beyond which a t quantile would soon overflow
 
@@ -32,7 +37,8 @@ class FinalEstimates(Result):
 
     The table has the ordinary ``estimate`` and the ``adjusted`` one. For one contrast that is
     median-unbiased, with a stage-wise interval (``lower``, ``upper``) and ``p_value``. For several
-    it is the estimate less its bootstrap ``bias``. An omnibus test has only its ``p_value``.
+    it is the estimate less its bootstrap ``bias``, with simultaneous limits and ``p_repeated``. An
+    omnibus test has only its ``p_value``.
     """
 
     results: Table
@@ -55,16 +61,54 @@ def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> Fin
     elif monitor.family.omnibus:
         table = looks[-1].results[["contrast", "df", "statistic", "p_value"]]
         words = "An omnibus test has no single estimate. Its p-value is the stage-wise one."
+    elif monitor.combination is not None:
+        table, words = _combined(plan, looks)
     elif len(monitor.family.names) == 1 and plan.statistic == "cumulative" and plan.run == 1:
         table, words = _stage_wise(monitor, looks)
     else:
         table, words = _bootstrap(monitor, looks)
-        table = table[estimable].reset_index(drop=True)
+        table = table.assign(**_repeated(plan, looks))[estimable].reset_index(drop=True)
+        words += _REPEATED
     if plan.model is not None and plan.model.ratio and "adjusted" in table:
         limits = [table.get(name, table["adjusted"] * np.nan) for name in ("lower", "upper")]
         table = table.assign(**ratios(table["adjusted"], *limits)).dropna(axis=1, how="all")
         words += f" The ratio is the adjusted {plan.model.ratio}."
     return FinalEstimates(table, preface + words)
+
+
+def _repeated(plan: Plan, looks: Sequence[Look]) -> dict[str, Array]:
+    """Each contrast's simultaneous interval and repeated p-value, from its last test."""
+    contrasts = np.arange(len(looks[0].results))
+    at = _last_tested(looks)
+    columns = {
+        name: np.array([look.results[name] for look in looks])[at, contrasts]
+        for name in ("lower", "upper")
+    }
+    columns[repeated_p.COLUMN] = repeated_p.of_looks(plan, looks)[at, contrasts]
+    return columns
+
+
+def _last_tested(looks: Sequence[Look]) -> Array:
+    """By contrast, the last look that tested it, from 0; or the last of all, if none did."""
+    tested = np.array([look.results["tested"] for look in looks])
+    return np.asarray(len(looks) - 1 - tested[::-1].argmax(axis=0))
+
+
+def _combined(plan: Plan, looks: Sequence[Look]) -> tuple[Table, str]:
+    """Estimates that weight the stages as the combination test does."""
+    rows = []
+    for contrast, at in enumerate(_last_tested(looks)):
+        combination = resume(plan, looks[0].arms, looks[: at + 1]).combination
+        assert combination is not None
+        row = looks[at].results.iloc[contrast]
+        known = {"contrast": row["contrast"], "look": at + 1, "estimate": row["estimate"]}
+        rows.append(known | {"adjusted": combination.limit(contrast, 0.0, 1, alone=True)})
+    words = (
+        "The adjusted estimate weights the stages as the test does. That allows for a change of "
+        "size, but not for the choice of an arm or for stopping early."
+    )
+    table = Table(rows).assign(**_repeated(plan, looks))
+    return table.dropna(subset="adjusted").reset_index(drop=True), words + _REPEATED
 
 
 def was_estimable(look: Look) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from seqmixed.monitor.combination import Stage
 from seqmixed.monitor.export.account import Step, in_words, is_eventful
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.row_history import Entry
@@ -200,6 +201,7 @@ def _column(name: str, rows: list[dict[str, Any]]) -> Array:
 def brief(results: Table) -> Table:
     """The columns of a look's table that people read first."""
     shown = results.drop(columns=["look", "fraction", "alpha_spent", "p_marginal", "tested"])
+    shown = shown.drop(columns="p_repeated", errors="ignore")
     shown.loc[~results["tested"], ["boundary", "p_value"]] = np.nan
     idle = [name for name in shown if shown[name].isna().all()]
     if np.isinf(shown["df"]).all():
@@ -222,6 +224,8 @@ def remember(monitor: Monitor, known: set[Any], information: Array | None) -> di
     }
     if monitor.harm is not None:
         memory["harm"] = monitor.harm.memory()
+    if monitor.combination is not None:
+        memory["combination"] = _of_one_trial(monitor.combination.stages[-1])
     return plain(memory)
 
 
@@ -241,6 +245,9 @@ def resume(plan: Plan, arms: Sequence[str], looks: Sequence[Look]) -> Monitor:
         monitor.thresholds.history.append(BoundaryInputs(**inputs))
         if monitor.harm is not None:
             monitor.harm.resume(monitor.thresholds.history[-1], look.memory["harm"])
+        if monitor.combination is not None:
+            stage = {name: np.array([p], float) for name, p in look.memory["combination"].items()}
+            monitor.combination.stages.append(Stage(**stage))
         for item in look.memory["boundaries"]:
             sequence = TestSequence(**{name: _frozen(part) for name, part in item["track"].items()})
             monitor.thresholds.solved[sequence, None] = np.array([item["boundary"]], float)

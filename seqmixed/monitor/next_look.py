@@ -13,8 +13,10 @@ import numpy as np
 from seqmixed import __version__
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
+from seqmixed.monitor import repeated_p
 from seqmixed.monitor.alpha_spent import check_can_spend
 from seqmixed.monitor.cautions import plan_notes, progress_notes, result_notes
+from seqmixed.monitor.combination_looks import is_by_contrast, stage_notes
 from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.export.intake import Export
 from seqmixed.monitor.export.prepare import Prepared
@@ -27,6 +29,7 @@ from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.rules import NEVER, Monitor
 from seqmixed.monitor.tabulate import tabulate
+from seqmixed.monitor.timing import NEARLY_ALL, catching_up, fraction_reached
 from seqmixed.monitor.verdict import verdict
 from seqmixed.notes import Note, as_note, remark
 from seqmixed.result import Array, plain
@@ -40,9 +43,9 @@ def versions() -> dict[str, str]:
     return own | {name: metadata.version(name) for name in packages}
 
 
-def remake(plan: Plan, earlier: Sequence[Look], data: Export, kept: Look) -> Look:
+def remake(plan: Plan, earlier: Sequence[Look], data: Export, kept: Look, amended: bool) -> Look:
     """A recorded look, made once more from ``data`` with the options that it had."""
-    request = replace(LookRequest.from_options(kept.options), remakes=kept)
+    request = replace(LookRequest.from_options(kept.options), remakes=kept, amended=amended)
     if plan.total is None:  # a replay may have taken its fractions from rows that came later
         request = replace(request, fraction=kept.fraction)
     return next_look(plan, earlier, data._replace(recorded=kept), request)[0]
@@ -59,11 +62,17 @@ def next_look(
     monitor = resume(plan, family.arms, earlier)
     known = set(monitor.thresholds.solved)
     notes += _close_and_reopen(monitor, request)
+    if request.amended and earlier:
+        evidence, catching = _after_amendment(monitor, evidence, earlier[-1], request)
+        notes += catching
+    if monitor.combination is not None and plan.model is None and isinstance(data, Export):
+        evidence = replace(evidence, by_contrast=is_by_contrast(plan, earlier, data.table))
     tested = True if request.test is None else family.select(request.test)
     step = monitor.step(evidence, request.final, tested)
     notes += progress_notes(monitor, step, evidence, request, earlier)
     table = tabulate(monitor, step, earlier[-1].results if earlier else None)
-    notes += result_notes(monitor, step, evidence, table)
+    notes += [*stage_notes(monitor, step, table), *result_notes(monitor, step, evidence, table)]
+    table[repeated_p.COLUMN] = repeated_p.for_new_look(monitor, table, earlier)
     look = Look(
         number=len(earlier) + 1,
         fraction=float(table["fraction"][0]),
@@ -131,6 +140,32 @@ def _evidence(
     return evidence
 
 
+def _after_amendment(
+    monitor: Monitor, evidence: Evidence, last: Look, request: LookRequest
+) -> tuple[Evidence, list[Note]]:
+    """The evidence, with a fraction of its own if the new total puts it behind the last look."""
+    plan, family = monitor.plan, monitor.family
+    if evidence.fraction is not None or request.final or monitor.combination is not None:
+        return evidence, []
+    reached = fraction_reached(plan, family, evidence, monitor.open_arms, monitor.open_contrasts)
+    if reached is None or reached[0] * NEARLY_ALL > last.fraction:
+        return evidence, []
+    if plan.timing in ("observations", "subjects"):
+        by_rows, counted = plan.timing == "observations", monitor.open_arms[0]
+        then, now = (last.rows, evidence.rows) if by_rows else (last.subjects, evidence.subjects)
+        share = np.dot(then, counted) / max(np.dot(now[0], counted), 1)
+    else:
+        information = (1 / family.variances_by_look(evidence.joint)[0]).sum(axis=1)
+        share = information[-2] / information[-1]
+    text = (
+        f"By the amended total this look is at {reached[0]:.3g}, no further than the look before. "
+        "It takes the part of the remaining fraction that it has covered of the remaining trial."
+    )
+    fraction = catching_up(float(reached[0]), last.fraction, float(share))
+    caught_up = replace(evidence, fraction=fraction, size=float(reached[0]))
+    return caught_up, [remark("catching-up", text, masked=True)]
+
+
 def _moment(plan: Plan, seen: Observation, request: LookRequest) -> Any:
     """The look's calendar time: as stated, or else the last time in the data."""
     needed = plan.timing == "calendar" and plan.total is not None and request.fraction is None
@@ -161,6 +196,11 @@ def _close_and_reopen(monitor: Monitor, request: LookRequest) -> list[Note]:
     if request.close:
         arms = listing(np.array(family.arms)[closing], 20)
         text = f"Closed before this look: {arms}. That releases no alpha."
+        if monitor.combination is not None:
+            text = (
+                f"Closed before this look: {arms}. The stage is tested without that, so the choice "
+                "must not have rested on this stage's data."
+            )
         notes.append(remark("arms-closed", text))
     return notes
 
@@ -182,6 +222,8 @@ def _check_overrule(monitor: Monitor, chosen: Array, recorded: bool) -> None:
 def _outlook(monitor: Monitor, evidence: Evidence, request: LookRequest) -> dict[str, Any]:
     """What the look keeps of the planned end, for analyses after it."""
     kept: dict[str, Any] = {"planned": None if evidence.planned is None else evidence.planned[0]}
+    if evidence.by_contrast:
+        kept["by_contrast"] = True
     if request.planned_rows is not None:
         kept["planned_rows"] = request.planned_rows
     if request.overrun and request.remakes and evidence.planned is None:

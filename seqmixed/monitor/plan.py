@@ -92,9 +92,11 @@ class Plan(PlanSettings):
         - ``"directional"``: as step-down, but a superior arm ends the trial.
         - ``"recycle"``: what the rejected contrast had spent returns to the others.
         - ``"conditional"``: the others are tested on new data alone, at the level that is left.
+        - ``"combination"``: the others go on, in a closed test that joins the stages with the fixed
+          weights of ``fractions``. Arms may be dropped, and stages sized, from the effects seen.
 
-        The first four control the family-wise error under any true effects. For the last two
-        that is proved only when all arms are equal.
+        All control the family-wise error under any true effects, except that for ``"recycle"``
+        and ``"conditional"`` this is proved only when all arms are equal.
     later_levels
         Selects Cerutti's own conditional procedure, with a level to follow each rejection.
     inference
@@ -137,6 +139,9 @@ class Plan(PlanSettings):
         worse than zero, and closes. It never lowers the efficacy boundary.
     harm_spending
         How that level is spent: a name or a list, as for ``spending``; by default ``"pocock"``.
+    effect
+        The true value of a contrast for which the trial was sized. Conditional power is also shown
+        at it, and a blinded review restores the power at it.
 
     Attributes
     ----------

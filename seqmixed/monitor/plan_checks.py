@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args
 
+import numpy as np
+
 from seqmixed import limits
 from seqmixed.boundary.boundaries import check_combination, check_level
 from seqmixed.boundary.futility import as_futility
@@ -25,6 +27,11 @@ from seqmixed.monitor.settings import (
     Timing,
 )
 
+_ONLY_WITH_A_CONTROL = (
+    "The combination procedure compares single arms with a control, as arm minus control. Use "
+    "contrasts='control'."
+)
+
 
 def tidied(plan: PlanSettings) -> dict[str, Any]:
     """Each argument checked on its own, in the form in which it is kept."""
@@ -45,6 +52,7 @@ def tidied(plan: PlanSettings) -> dict[str, Any]:
         "shares": lambda value: check_by_arm("shares", value, 0, 1e9),
         "allocation": as_allocation,
         "harm": lambda value: check_number("harm", value, 0, 0.5),
+        "effect": lambda value: check_number("effect", value),
         "harm_spending": _check_harm_spending,
         "data": lambda value: _check_data(value, plan.model),
     }
@@ -72,6 +80,7 @@ def check_together(plan: PlanSettings) -> None:
     """Refuse tidied arguments that do not go together, whatever the arms are."""
     for conflicts in (
         _hypothesis_conflicts,
+        _combination_conflicts,
         _procedure_conflicts,
         _harm_conflicts,
         _robust_conflicts,
@@ -95,6 +104,8 @@ def check_family(plan: PlanSettings, family: Family) -> None:
         family.select(names)
     if plan.procedure == "directional" and family.treated is None:
         raise SeqmixedError("The directional procedure compares single arms with a control.")
+    if plan.procedure == "combination":
+        _check_combined_family(family)
     if plan.later_levels and len(plan.later_levels) < tests - 1:
         raise SeqmixedError(
             f"later_levels needs {tests - 1} levels: one to follow each rejection but the last."
@@ -103,9 +114,22 @@ def check_family(plan: PlanSettings, family: Family) -> None:
         plan.allocation.check_arms(len(family.arms), family.control)
 
 
+def _check_combined_family(family: Family) -> None:
+    arm_minus_control = family.treated is not None and np.all(family.weights[:, family.control] < 0)
+    if not arm_minus_control:
+        raise SeqmixedError(_ONLY_WITH_A_CONTROL)
+    if len(family.names) > limits.COMBINED_CONTRASTS:
+        raise SeqmixedError(
+            f"The combination procedure tests every set of its contrasts, so it takes at most "
+            f"{limits.COMBINED_CONTRASTS}, not {len(family.names)}. List the ones that matter."
+        )
+
+
 def check_boundary(plan: PlanSettings, tests: int) -> None:
     """Refuse a kind of boundary that cannot serve this number of tests."""
     omnibus = plan.contrasts == "omnibus"
+    if plan.procedure == "combination":  # each set of hypotheses has one statistic
+        tests = 1
     check_combination(
         plan.form, plan.spending, plan.futility, plan.sides, tests, omnibus, plan.calibrate
     )
@@ -127,12 +151,55 @@ def _hypothesis_conflicts(plan: PlanSettings) -> Iterator[str]:
             "An omnibus test has no side and ends the trial when it rejects. Leave out sides, "
             "procedure, subsets, statistic and multivariate-t inference."
         )
+    if plan.effect is not None:
+        benefit = plan.sign * plan.effect + plan.margin
+        has_direction = plan.sides == 1 or plan.better is not None
+        if plan.contrasts == "omnibus":
+            yield "An omnibus test has no single effect. Leave effect out."
+        if benefit == 0 or (has_direction and benefit < 0):
+            yield (
+                f"effect is {plan.effect:g}, at which the plan has nothing to find. It is arm "
+                "minus control, so a benefit is negative where lower is better."
+            )
     directed = plan.futility or plan.procedure == "directional" or plan.favours_arms
     if directed and plan.sides == 2 and plan.better is None:
         yield (
             "Futility, allocation and the directional procedure need a direction of benefit. Set "
             "better='higher' or 'lower'."
         )
+
+
+def _combination_conflicts(plan: PlanSettings) -> Iterator[str]:
+    if plan.procedure != "combination":
+        return
+    if plan.fractions is None:
+        yield "The combination procedure needs fractions, such as [0.5, 1], to fix its weights."
+    if plan.sides == 2:
+        yield "The combination procedure is one-sided. Set sides=1, with half the two-sided alpha."
+    if plan.control is None or (isinstance(plan.contrasts, str) and plan.contrasts != "control"):
+        yield _ONLY_WITH_A_CONTROL
+    if plan.inference in ("robust", "multivariate-t"):
+        yield (
+            "The combination procedure needs independent increments, each with its own degrees of "
+            "freedom. Use a normal outcome, with inference='kenward-roger', 'satterthwaite' or "
+            "'normal'."
+        )
+    by_power = plan.futility is not None and plan.futility.conditional_power is not None
+    if plan.binding or by_power:
+        yield (
+            "Binding futility, futility by conditional power, the SCPRT and consecutive rejections "
+            "suppose sizes fixed in advance. With the combination procedure, use non-binding "
+            "futility bounds and a spending function."
+        )
+    given = [name for name in ("subsets", "allocation", "harm") if getattr(plan, name) is not None]
+    if given:
+        yield (
+            f"The combination procedure does not take {given[0]}. Leave it out, and drop arms "
+            "with a look's close."
+        )
+    interim = plan.spending_function().listed[: len(plan.fractions or ()) - 1]
+    if max(interim, default=0) >= plan.alpha:
+        yield "spending uses all of alpha before the last stage. Leave some for it."
 
 
 def _procedure_conflicts(plan: PlanSettings) -> Iterator[str]:

@@ -13,6 +13,7 @@ from seqmixed.boundary.futility import final_mean, power_bound
 from seqmixed.boundary.tails import z_of_t
 from seqmixed.errors import SeqmixedError
 from seqmixed.monitor import alpha_spent
+from seqmixed.monitor.combination import ClosedCombination
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.decisions import Comparison, Decisions, Step
 from seqmixed.monitor.evidence import (
@@ -33,6 +34,7 @@ from seqmixed.monitor.timing import (
     fraction_reached,
     information_fraction,
     planned_fraction,
+    stage_fraction,
     unknown_information,
 )
 from seqmixed.result import Array
@@ -54,6 +56,9 @@ class Monitor:
         self.thresholds = Thresholds(family, plan.sides, subsets, trials, exact, plan.futility)
         self.decisions = Decisions.none(family, trials)
         self.harm = None if plan.harm is None else HarmWatch(plan, family, trials, exact)
+        self.combination: ClosedCombination | None = None
+        if plan.procedure == "combination":
+            self.combination = ClosedCombination(plan, family, self.spending)
 
     @property
     def look(self) -> int:
@@ -103,6 +108,8 @@ class Monitor:
         self.thresholds.keep(rows)
         if self.harm is not None:
             self.harm.thresholds.keep(rows)
+        if self.combination is not None:
+            self.combination.keep(rows)
 
     def withdraw(self, arms: Array) -> None:
         """Close arms for a reason outside the tests. Their contrasts release no alpha."""
@@ -125,7 +132,9 @@ class Monitor:
         estimable = bool(np.all(evidence.estimable)) if self.family.omnibus else evidence.estimable
         found = statistics(plan, self.family, evidence.estimates, estimable)
         fraction, is_final = self._fraction(evidence, final)
-        information = information_fraction(plan, self.family, evidence, fraction)
+        information = information_fraction(
+            plan, self.family, evidence, self._size(evidence, fraction)
+        )
         if information is not None and np.any(estimable) and not np.all(estimable):
             # What is projected from the contrasts' mean must not count those with no data.
             typical = information[:, estimable].mean(axis=1, keepdims=True)
@@ -134,7 +143,11 @@ class Monitor:
         tested = tested & estimable
         if self.look < len(self.thresholds.subsets):
             tested = tested & self.thresholds.subsets[self.look]
-        comparisons = self._test(evidence, found, was_open & tested)
+        if self.combination is None:
+            comparisons = self._test(evidence, found, was_open & tested)
+        else:
+            self.combination.observe(evidence, found, was_open & estimable)
+            comparisons = [self._test_combined(self.combination, was_open & tested)]
         harm = self._watch_for_harm(found, was_open & estimable, is_final)
         ended = is_final | self.stopped_by_rejection
         bound = self._futility(found, information, self.open_contrasts & tested & ~ended[:, None])
@@ -158,6 +171,8 @@ class Monitor:
     def _fraction(self, evidence: Evidence, final: bool) -> tuple[Array, Array]:
         """The fraction, which never runs backwards, and whether the look is the last."""
         plan, look, listed = self.plan, self.look + 1, self.spending.listed
+        if self.combination is not None:
+            return stage_fraction(plan, look, evidence.fraction, final)
         fraction: Array | None = np.array([evidence.fraction])
         if evidence.fraction is None:
             fraction = fraction_reached(
@@ -177,6 +192,16 @@ class Monitor:
             fraction = np.where(fraction * NEARLY_ALL > before, fraction, before)
         used_up = look + 1 == len(listed) and listed[-1] >= self.spending.total * NEARLY_ALL
         return fraction, (fraction >= NEARLY_ALL) | final | used_up
+
+    def _size(self, evidence: Evidence, fraction: Array) -> Array:
+        """The share of its total that the trial has. The fraction that it spends by may differ."""
+        plan = self.plan
+        if evidence.size is not None:
+            return np.array([evidence.size])
+        if self.combination is None or evidence.planned is not None or plan.timing == "calendar":
+            return fraction
+        size = fraction_reached(plan, self.family, evidence, self.open_arms, self.open_contrasts)
+        return fraction if size is None else size
 
     def _add_look(
         self,
@@ -278,6 +303,17 @@ class Monitor:
                 break
             pending = np.flatnonzero(again)
         return comparisons
+
+    def _test_combined(self, combination: ClosedCombination, candidates: Array) -> Comparison:
+        """Reject each contrast whose sets of hypotheses have all crossed."""
+        rows, sign = np.arange(len(candidates)), self.plan.sign
+        boundary = np.repeat(combination.stages[-1].boundary, len(rows))
+        z = np.where(candidates, combination.deciding(), np.nan)
+        crossed = z >= boundary[:, None]
+        self.decisions.rejected_at[crossed], self.decisions.side[crossed] = self.look, sign
+        statistic = sign * combination.smallest(combination.combined())
+        sequence = self._whole_family(self.look)
+        return Comparison(sequence, rows, statistic, z, boundary, np.ones(z.shape))
 
     def _compare(
         self,

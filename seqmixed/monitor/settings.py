@@ -14,7 +14,7 @@ from seqmixed.monitor.export.recipe import Recipe
 Better: TypeAlias = Literal["higher", "lower"]
 Timing: TypeAlias = Literal["observations", "information", "subjects", "calendar", "completers"]
 Procedure: TypeAlias = Literal[
-    "stepdown", "stop", "conditional", "recycle", "directional", "bonferroni"
+    "stepdown", "stop", "conditional", "recycle", "directional", "bonferroni", "combination"
 ]
 Inference: TypeAlias = Literal[
     "kenward-roger", "normal", "multivariate-t", "satterthwaite", "robust"
@@ -56,6 +56,7 @@ class PlanSettings:
     data: Mapping[str, Any] | None = None
     harm: float | None = None
     harm_spending: str | Sequence[float] | None = None
+    effect: float | None = None
 
     @property
     def form(self) -> Shape | None:
@@ -156,7 +157,23 @@ class PlanSettings:
         return Spending.parse(self.harm_spending or "pocock", self.harm)
 
     def check_looks(self, looks: int) -> None:
-        """Refuse more looks than a shape, or a list of levels, provides for."""
+        """Refuse more looks than a shape, or a list of levels, provides for.
+
+        Parameters
+        ----------
+        looks
+            The number of looks that are to be made.
+
+        Examples
+        --------
+        >>> from seqmixed import Plan
+        >>> Plan(control="c", shape="pocock", fractions=[0.5, 1]).check_looks(2)
+        """
+        if self.procedure == "combination" and looks != len(self.fractions or ()):
+            raise SeqmixedError(
+                f"The combination procedure makes one look for each of its fractions, so "
+                f"{len(self.fractions or ())} and not {looks}. Make the two agree."
+            )
         planned = self.fractions if self.shape else self.spending_function().listed
         if not planned:
             return

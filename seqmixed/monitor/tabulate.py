@@ -7,6 +7,7 @@ import numpy as np
 from seqmixed.boundary.consecutive import consecutive_exits
 from seqmixed.boundary.tails import f_of_z, t_of_z
 from seqmixed.model.families import ratios
+from seqmixed.monitor.combination import ClosedCombination
 from seqmixed.monitor.rules import NEVER, Comparison, Monitor, Step
 from seqmixed.monitor.sequences import TestSequence
 from seqmixed.result import Array, Table
@@ -33,22 +34,25 @@ def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
         for tried in step.comparisons
         for contrast in np.flatnonzero(~np.isnan(tried.z[0])).tolist()
     }
-    columns = _test_columns(monitor, step, tries)
+    if monitor.combination is None:
+        columns = _test_columns(monitor, step, tries)
+    else:
+        columns = _combined_columns(monitor, monitor.combination, tries, previous)
     if previous is not None:
         carried = monitor.decisions.rejected_at[0] < monitor.look
         own_level = ["alpha_spent"] if plan.later_levels else []
         for name in ("boundary", "p_value", "p_marginal", *own_level):
             columns[name][carried] = previous[name].to_numpy()[carried]
     half_width = np.full(len(estimate), np.nan)
-    if plan.has_intervals:
+    if plan.has_intervals and monitor.combination is None:
         half_width = t_of_z(monitor.interval_boundary()[0], df) * se
     estimated = {
         "estimate": estimate,
         "se": se,
         "df": df,
         "statistic": columns["statistic"],
-        "lower": estimate - half_width,
-        "upper": estimate + half_width,
+        "lower": columns.get("lower", estimate - half_width),
+        "upper": columns.get("upper", estimate + half_width),
     }
     columns |= {name: np.where(step.estimable, value, np.nan) for name, value in estimated.items()}
     columns |= {
@@ -95,6 +99,32 @@ def _test_columns(monitor: Monitor, step: Step, tries: dict[int, Comparison]) ->
         "p_value": p_value,
         "p_marginal": p_marginal,
     }
+
+
+def _combined_columns(
+    monitor: Monitor,
+    combination: ClosedCombination,
+    tries: dict[int, Comparison],
+    previous: Table | None,
+) -> dict[str, Any]:
+    """The same for a combination test, with its intervals. A closed contrast keeps its last."""
+    sign, size = monitor.plan.sign, len(monitor.family.names)
+    level, stage = monitor.thresholds.history[-1].level[0], combination.stages[-1]
+    columns = {name: np.full(size, np.nan) for name in ("p_value", "p_marginal")}
+    for name in ("statistic", "lower", "upper"):
+        columns[name] = np.full(size, np.nan) if previous is None else np.array(previous[name])
+    statistic = sign * combination.smallest(combination.combined())[0]
+    for contrast in np.flatnonzero(~np.isnan(stage.estimate[0])).tolist():
+        columns["statistic"][contrast] = statistic[contrast]
+        columns["lower"][contrast], columns["upper"][contrast] = combination.interval(contrast)
+    for contrast, tried in tries.items():
+        rejected = monitor.decisions.rejected_at[0, contrast] == monitor.look
+        adjusted = combination.p_value(tried.z[0, contrast])
+        can_reject = bool(np.isfinite(stage.boundary[0]))
+        columns["p_value"][contrast] = _beside_level(adjusted, level, rejected, can_reject)
+        columns["p_marginal"][contrast] = combination.p_value(combination.alone()[0, contrast])
+    boundary = np.where(np.isin(range(size), list(tries)), stage.boundary[0], np.inf)
+    return columns | {"boundary": sign * boundary, "alpha_spent": np.full(size, level)}
 
 
 def _futility_bounds(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> Array:

@@ -86,6 +86,19 @@ class Thresholds:
         copy.history, copy.solved = [*self.history, inputs], dict(self.solved)
         return copy
 
+    def with_levels(self, levels: Array) -> "Thresholds":
+        """A single trial's looks with nothing solved, as if they had spent these levels."""
+        copy = Thresholds(self.family, self.sides, self.subsets, 1, True, self.futility)
+        copy.history = [
+            inputs._replace(level=np.array([level]))
+            for inputs, level in zip(self.history, levels, strict=True)
+        ]
+        return copy
+
+    def single_boundary(self, sequence: TestSequence, points: int | None) -> float:
+        """A single trial's boundary, from integrals of so many points; None is full accuracy."""
+        return float(self._solve(sequence, np.zeros(1, int), points)[0])
+
     def level(self, sequence: TestSequence, look: int) -> Array:
         """The level that the sequence has spent by ``look``."""
         if look < sequence.start:

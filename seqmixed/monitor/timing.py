@@ -95,6 +95,33 @@ def planned_fraction(plan: Plan, look: int, levels: tuple[float, ...]) -> Array 
     return np.array([(look + 1) / looks])
 
 
+def stage_fraction(plan: Plan, look: int, stated: float | None, final: bool) -> tuple[Array, Array]:
+    """The planned fraction of a combination test's look from 0, and whether it is the last."""
+    assert plan.fractions is not None
+    planned, stages = plan.fractions[look], len(plan.fractions)
+    if final and look + 1 < stages:
+        raise SeqmixedError(
+            f"The combination procedure has {stages} stages with fixed weights, so look {look + 1} "
+            "cannot be final. Leave that out. To abandon the trial, close the control arm."
+        )
+    if stated is not None and abs(stated - planned) > 5e-3:
+        raise SeqmixedError(
+            f"Stage {look + 1} of the combination procedure has the planned fraction "
+            f"{planned:.3g}, whatever its size. Give it new data, and leave fraction out."
+        )
+    return np.array([planned]), np.array([look + 1 == stages])
+
+
+def catching_up(reached: float, before: float, share_before: float) -> float:
+    """The fraction of a look that an enlarged total puts at ``reached``, not beyond ``before``.
+
+    The look before had ``share_before`` of this one's data. This look has covered some part of the
+    way from there to the new end, and gets that part of the fraction which is left.
+    """
+    earlier = reached * min(share_before, 1)
+    return before + (1 - before) * (reached - earlier) / (1 - earlier)
+
+
 def information_fraction(
     plan: Plan, family: Family, evidence: Evidence, fraction: Array
 ) -> Array | None:

@@ -1,22 +1,28 @@
 """A trial under way: its plan and the looks made so far."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from seqmixed import limits
-from seqmixed.errors import SeqmixedError, check_count, check_number
+from seqmixed.errors import SeqmixedError, check_choice, check_count, check_number
+from seqmixed.model.columns import label
 from seqmixed.model.fit import Fit
-from seqmixed.monitor import looking_ahead, record
+from seqmixed.monitor import looking_ahead, record, repeated_p
+from seqmixed.monitor.alpha_spent import check_can_spend
+from seqmixed.monitor.amendment import Amendment, in_force, in_order, new_amendment
+from seqmixed.monitor.blinded import BlindedReview, Wishes, review
+from seqmixed.monitor.contrasts import as_list
 from seqmixed.monitor.export.intake import Export
 from seqmixed.monitor.export.prepare import Prepared
 from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates, was_estimable
 from seqmixed.monitor.look import Look, brief, resume
-from seqmixed.monitor.next_look import next_look
+from seqmixed.monitor.next_look import next_look, versions
+from seqmixed.monitor.next_stage import NextStage, SizeRule, size_next_stage
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.tabulate import COLUMNS
@@ -31,14 +37,16 @@ class Trial(Result):
     Parameters
     ----------
     plan
-        What is tested and how. It cannot change once the trial is made.
+        What is tested and how. Only its total can change later, by `amend`.
 
     Attributes
     ----------
     plan
-        The plan.
+        The plan as it was made; `current_plan` has the amended total.
     looks, overruns
         Each `Look` so far, and each analysis of data that came after the end.
+    amendments
+        Each change to the total.
     fit
         The `Fit` of the last look made since loading. A record does not keep it.
 
@@ -57,12 +65,23 @@ class Trial(Result):
         self._saved_plan: Any = None  # the plan as a loaded record held it
         self.looks: tuple[Look, ...] = ()
         self.overruns: tuple[Look, ...] = ()
+        self.amendments: tuple[Amendment, ...] = ()
         self.fit: Fit | None = None
 
     @property
     def plan(self) -> Plan:
         """The plan, which cannot change."""
         return self._plan
+
+    @property
+    def current_plan(self) -> Plan:
+        """The plan with the total of the last amendment, which the next look will use."""
+        return in_force(self.plan, self.amendments, len(self.looks))
+
+    @property
+    def _last_plan(self) -> Plan:
+        """The plan that held at the last look."""
+        return in_force(self.plan, self.amendments, len(self.looks) - 1)
 
     @property
     def ended(self) -> bool:
@@ -131,7 +150,8 @@ class Trial(Result):
             )
         if len(self.looks) >= limits.LOOKS - 1 and not request.final:
             raise SeqmixedError(f"The limit is {limits.LOOKS} looks. Flag this one as final.")
-        look, self.fit = next_look(self.plan, self.looks, data, request)
+        request = replace(request, amended=bool(self.amendments))
+        look, self.fit = next_look(self.current_plan, self.looks, data, request)
         self.looks += (look,)
         return look
 
@@ -143,6 +163,143 @@ class Trial(Result):
         monitor = resume(self.plan, last.arms, self.looks)
         futile = monitor.can_overrule & ~monitor.withdrawn_contrasts
         return bool(futile.any() and not monitor.stopped_by_rejection[0])
+
+    def amend(self, *, total: Any, reason: str) -> Amendment:
+        """Change the planned end. Earlier looks and the alpha spent stand.
+
+        Outside the combination procedure, the change must not depend on the observed effects.
+
+        Parameters
+        ----------
+        total
+            The new total from the trial's start, as in `Plan`. If the plan's total is a design,
+            give the keys that change, such as ``{"subjects": 80}``.
+        reason
+            Why, for the record. A masked report withholds it.
+
+        Returns
+        -------
+        Amendment
+            Dated, and added to `amendments`. It enters the record's chain of checksums.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", timing="information", total=50))
+        >>> _ = trial.amend(total=100, reason="A smaller effect now matters.")
+        >>> trial.look({"a - c": (0.3, 0.2)}).heading()[:21]
+        'Look 1: fraction 0.25'
+        """
+        if self.ended and not self._can_resume():
+            raise SeqmixedError(
+                f"The trial ended at look {len(self.looks)}, so its total cannot change. Analyse "
+                "data that came later as an overrun."
+            )
+        made = new_amendment(self.plan, self.looks, self.amendments, total, reason, versions())
+        self.amendments += (made,)
+        return made
+
+    def blinded_review(
+        self,
+        data: pd.DataFrame,
+        *,
+        effect: float | None = None,
+        power: float = 0.9,
+        least: int | None = None,
+        most: int | None = None,
+        arms: int | Sequence[Any] | None = None,
+        date: str | None = None,
+        dropout: float | Sequence[float] | None = None,
+        subjects: pd.DataFrame | None = None,
+    ) -> BlindedReview:
+        """Estimate the variances and the dropout without the arms, and find the size needed.
+
+        It is no look: it spends nothing, and changes nothing until its total is given to `amend`.
+
+        Parameters
+        ----------
+        data
+            An export as for `look`, which needs no column of arms. If it has one, that is ignored.
+        effect, power
+            The true value of a contrast, by default the plan's ``effect``, and the probability with
+            which that contrast is to be rejected.
+        least, most
+            The limits on the subjects of an arm; of the smallest, if the arms differ.
+        arms
+            The arms' labels or their number, if neither the plan nor a look has named them.
+        date
+            The column of the visits' dates, which tell dropouts from subjects still in follow-up.
+            By default it is that of the plan's ``data``, or one called ``"date"``.
+        dropout
+            The share gone by the last visit, or by each, in place of an estimate.
+        subjects
+            The frame with a row per subject, such as ADSL, if the plan's ``data`` join one.
+
+        Returns
+        -------
+        BlindedReview
+            The ``subjects`` an arm and the ``total`` that restore the power, with nothing by arm.
+
+        Examples
+        --------
+        >>> from seqmixed import Model
+        >>> trial = Trial(Plan(Model("y ~ arm", "arm"), control="a", total=30))
+        >>> trial.blinded_review(pd.DataFrame({"y": [-1, 1] * 10}), effect=1, arms=2).subjects
+        24
+        """
+        wishes = Wishes(effect, power, least, most, arms, date, dropout)
+        known = self.looks[0].arms if self.looks else None
+        return review(self.current_plan, known, data, subjects, wishes)
+
+    def next_stage(
+        self,
+        power: float = 0.9,
+        *,
+        least: int,
+        most: int,
+        effect: float | None = None,
+        close: Sequence[Any] | None = None,
+        subjects: float | Mapping[Any, float] | None = None,
+    ) -> NextStage:
+        """Size the next stage of a combination test for a conditional power. Nothing is changed.
+
+        Parameters
+        ----------
+        power
+            The probability of rejecting the most promising open contrast.
+        least, most
+            The limits on the subjects to add to an arm; to the smallest, if the arms differ.
+        effect
+            The true value of each contrast; by default its estimate.
+        close
+            The arms that will be dropped. Give them to the next look's ``close`` too.
+        subjects
+            For a plan without a model, the subjects so far: one number for every arm, or by arm.
+
+        Returns
+        -------
+        NextStage
+            The ``subjects`` to add by arm, and the ``total`` to give to `amend`.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", sides=1, procedure="combination", fractions=[0.5, 1]))
+        >>> _ = trial.look({"a - c": (0.1, 0.2), "b - c": (0.4, 0.2)})
+        >>> trial.next_stage(0.8, least=50, most=99, close=["a"], subjects=50).subjects["b"].item()
+        50
+        """
+        if self.plan.procedure != "combination":
+            raise SeqmixedError(
+                "Only procedure='combination' keeps its error rate when the size follows the "
+                "observed effects. For this plan, use blinded_review."
+            )
+        if not self.looks or self.ended:
+            raise SeqmixedError("A stage is sized after a look at which the trial goes on.")
+        rule, last = SizeRule.checked(power, least, most, effect), self.looks[-1]
+        check_can_spend(self.plan)
+        monitor = resume(self._last_plan, last.arms, self.looks)
+        closing = [] if close is None else [label(arm) for arm in as_list("close", close)]
+        monitor.withdraw(monitor.family.select_arms(closing)[None])
+        return size_next_stage(monitor, last, rule, subjects)
 
     def overrun(self, data: Any, *, subjects: pd.DataFrame | None = None) -> FinalEstimates:
         """Analyse all the data, with those that came after the end. The decision stands.
@@ -178,11 +335,11 @@ class Trial(Result):
             remakes=last,
             overrun=True,
         )
-        look, fit = next_look(self.plan, self.looks[:-1], Export(data, subjects), request)
+        look, fit = next_look(self._last_plan, self.looks[:-1], Export(data, subjects), request)
         if look.fingerprint in (known.fingerprint for known in (*self.looks, *self.overruns)):
             raise SeqmixedError("These data have been analysed already. Use the new export.")
         preface = f"With the data that came after the end. The decision stands. {last.verdict}\n"
-        result = final_estimates(self.plan, (*self.looks[:-1], look), preface)
+        result = final_estimates(self._last_plan, (*self.looks[:-1], look), preface)
         self.overruns, self.fit = (*self.overruns, look), fit
         return result
 
@@ -190,8 +347,8 @@ class Trial(Result):
         """Estimates that allow for the stopping rule, from the data of the last look.
 
         One contrast gets the stage-wise p-value, the median-unbiased estimate and its interval.
-        Several get a parametric-bootstrap estimate of the bias. A contrast that the data cannot
-        estimate is left out.
+        Several get a parametric-bootstrap estimate of the bias, simultaneous intervals and
+        repeated p-values. A contrast that the data cannot estimate is left out.
 
         Returns
         -------
@@ -207,10 +364,35 @@ class Trial(Result):
         [0.017]
         """
         self._require_end("A final estimate")
-        return final_estimates(self.plan, self.looks)
+        return final_estimates(self._last_plan, self.looks)
 
-    def conditional_power(self, effect: float | None = None) -> Table:
-        """Each undecided contrast's probability of rejection, if the next look is the last.
+    def repeated_p_values(self) -> Table:
+        """The smallest alpha at which the plan would have rejected each contrast at each look.
+
+        A look's table has them as ``p_repeated``, unless the looks times the contrasts exceed 12 or
+        version 0.1.0 made it. Those are worked out here, which can take minutes for large plans.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``look``, ``contrast`` and ``p_repeated``, which is adjusted for looks and contrasts.
+
+        Examples
+        --------
+        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
+        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=1 / 3)
+        >>> trial.repeated_p_values()["p_repeated"].round(3).tolist()
+        [0.29]
+        """
+        table = self.table()[["look", "contrast"]]
+        if not self.looks:
+            return table.assign(p_repeated=np.nan)
+        return table.assign(p_repeated=repeated_p.of_looks(self._last_plan, self.looks).ravel())
+
+    def conditional_power(
+        self, effect: float | None = None, *, looks: Literal["next", "planned"] = "next"
+    ) -> Table:
+        """Each undecided contrast's probability of rejection in the rest of the trial.
 
         Where the plan says which direction is better, only a rejection in that direction counts.
 
@@ -218,12 +400,16 @@ class Trial(Result):
         ----------
         effect
             The true value of each contrast; by default its estimate.
+        looks
+            ``"next"`` takes the next look as the last. ``"planned"`` counts all the plan's
+            ``fractions`` that remain, as the combination procedure always does.
 
         Returns
         -------
         pandas.DataFrame
             By contrast: the ``effect``, its ``information_fraction``, the ``final_boundary`` on
             the z scale with the sign that a look's table gives it, and the ``conditional_power``.
+            If the plan has an ``effect`` and none is given here, ``design_power`` is that at it.
 
         Examples
         --------
@@ -235,7 +421,12 @@ class Trial(Result):
         if not self.looks or (self.ended and not self._can_resume()):
             raise SeqmixedError("Conditional power needs a trial that has had a look and goes on.")
         assumed = None if effect is None else check_number("effect", effect)
-        return looking_ahead.conditional_powers(self.plan, self.looks, assumed)
+        planned = check_choice("looks", looks, ("next", "planned")) == "planned"
+        if self.plan.procedure == "combination":
+            check_can_spend(self.plan)
+        return looking_ahead.conditional_powers(
+            self._last_plan, self.current_plan, self.looks, assumed, planned
+        )
 
     def allocate(self, cohort: int) -> pd.Series:
         """Split the next cohort among the arms, by the plan's allocation rule.
@@ -274,7 +465,7 @@ class Trial(Result):
             rule = replace(rule, rule="pairwise")
         split = looking_ahead.allocate(
             rule,
-            resume(self.plan, last.arms, self.looks),
+            resume(self._last_plan, last.arms, self.looks),
             np.array([[look.effects for look in self.looks]]),
             np.array([last.subjects]),
             None if planned is None else np.array([planned]),
@@ -305,7 +496,7 @@ class Trial(Result):
         >>> trial.verify([{"a - c": (0.3, 0.2)}]).verified
         True
         """
-        return verify(self.plan, self.looks, self.overruns, exports, subjects)
+        return verify(self.plan, self.looks, self.overruns, exports, subjects, self.amendments)
 
     def _require_end(self, what: str) -> None:
         if not self.ended:
@@ -330,14 +521,17 @@ class Trial(Result):
         [2.96]
         """
         if not self.looks:
-            return Table(columns=list(COLUMNS))
+            return Table(columns=[*COLUMNS, repeated_p.COLUMN])
         return pd.concat([look.results for look in self.looks], ignore_index=True)
 
     def _blocks(self) -> list[Block]:
         arms = self.looks[0].arms if self.looks else self.plan.arms
         blocks: list[Block] = [describe_plan(self.plan, self.plan.family(arms) if arms else None)]
-        for look in self.looks:
-            blocks += [look.heading(), brief(look.results), *look.remarks()]
+        for part in in_order(self.looks, self.amendments):
+            if isinstance(part, Amendment):
+                blocks += part._blocks()
+            else:
+                blocks += [part.heading(), brief(part.results), *part.remarks()]
         for look in self.overruns:
             size = f" ({sum(look.rows):,} rows)" if sum(look.rows) else ""
             shown = brief(look.results).drop(
@@ -388,7 +582,9 @@ class Trial(Result):
         return trial_report(self, path, data, mask, subjects)
 
     def _contents(self) -> record.Contents:
-        return record.Contents(self.plan, self.looks, self.overruns, self._saved_plan)
+        return record.Contents(
+            self.plan, self.looks, self.overruns, self._saved_plan, self.amendments
+        )
 
     def checksums(self) -> list[str]:
         """Figures for the minutes, by which a later record can be checked.
@@ -396,7 +592,7 @@ class Trial(Result):
         Returns
         -------
         list of str
-            The SHA-256 of the plan, then of the record up to each look.
+            The SHA-256 of the plan, then of the record up to each look, amendment and overrun.
 
         Examples
         --------
@@ -457,5 +653,5 @@ class Trial(Result):
         contents = record.load(path, plan)
         trial = cls(contents.plan)
         trial.looks, trial.overruns = contents.looks, contents.overruns
-        trial._saved_plan = contents.saved_plan
+        trial._saved_plan, trial.amendments = contents.saved_plan, contents.amendments
         return trial

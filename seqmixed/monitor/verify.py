@@ -9,6 +9,7 @@ import pandas as pd
 
 from seqmixed import __version__
 from seqmixed.errors import SeqmixedError
+from seqmixed.monitor.amendment import Amendment, in_force, replay_notes
 from seqmixed.monitor.export.intake import Export, has_rows_of
 from seqmixed.monitor.export.prepare import check_subjects
 from seqmixed.monitor.look import Look
@@ -78,20 +79,22 @@ def verify(
     overruns: Sequence[Look],
     exports: Sequence[Any],
     subjects: Any = None,
+    amendments: Sequence[Amendment] = (),
 ) -> Verification:
-    """Make each look again, after the remade looks before it, with its recorded options."""
+    """Make each look again, after the remade looks before it, with its options and its total."""
     _check_exports(looks, overruns, exports)
     remade: list[Look] = []
     rows: list[dict[str, Any]] = []
-    notes: list[Note] = []
+    notes = replay_notes(amendments)
     given = _paired(plan, exports, subjects)
     for position, (kept, data) in enumerate(zip([*looks, *overruns], given, strict=False)):
         before = min(position, len(looks) - 1)  # an overrun takes the place of the last look
         name = str(position + 1) if position < len(looks) else "overrun"
         subject = f"Look {name}" if position < len(looks) else "The overrun"
         history = [*looks[:before], kept]
+        amended = any(each.after <= before for each in amendments)
         try:
-            new = remake(plan, remade[:before], data, kept)
+            new = remake(in_force(plan, amendments, before), remade[:before], data, kept, amended)
         except SeqmixedError as error:
             new = kept  # the later looks can still be checked
             check = _Check(has_rows_of(kept, plan, looks[:before], data), False, np.nan, False)
@@ -152,6 +155,8 @@ def _decided(look: Look, kept: Look) -> list[Any]:
 def _numbers(look: Look, kept: Look) -> Array:
     """The look's figures in one row, with those columns of its table that ``kept`` has."""
     table = look.results.reindex(columns=kept.results.select_dtypes("float").columns)
+    if "p_repeated" in table:  # it is only found to three digits, so it gets a wider tolerance
+        table["p_repeated"] = 1 + table["p_repeated"] / 100
     counts = [look.fraction, look.dropped, *look.subjects, *look.rows]
     level = look.memory["stage"]["level"]  # what later looks take to have been spent
     parts = (table, counts, look.effects, np.diagonal(look.cov), level)

@@ -1,6 +1,12 @@
 """Plans and decisions in words."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
 from seqmixed.errors import listing
+from seqmixed.model.planned import PlannedDesign
 from seqmixed.monitor.contrasts import KINDS, Family
 from seqmixed.monitor.settings import PlanSettings
 
@@ -22,6 +28,8 @@ PROCEDURES = {
     "directional": "The trial stops when an arm is superior; inferior arms are dropped and the "
     "others go on (directional).",
     "bonferroni": "Each contrast is tested alone at an equal part of the level (Bonferroni).",
+    "combination": "Each look ends a stage. The stages' Dunnett tests are joined by the inverse "
+    "normal method, with the planned weights, in a closed test (combination).",
 }
 INFERENCES = {
     "kenward-roger": "Standard errors and degrees of freedom are Kenward and Roger's.",
@@ -43,11 +51,12 @@ def describe_plan(plan: PlanSettings, family: Family | None) -> str:
         plan.recipe.describe(),
         _hypotheses(plan, family),
         f"Boundaries follow {plan.form or plan.spending_function()}{calibrated}{_timing(plan)}.",
-        _procedure(plan) if family is None or len(family.names) > 1 else "",
+        _procedure(plan, family),
         "Each look tests its own increment alone." if plan.statistic == "increment" else "",
         INFERENCES[plan.inference] if plan.model or plan.inference == "normal" else "",
         _futility(plan),
         _harm(plan),
+        "" if plan.effect is None else f"The design's effect is {plan.effect:g}.",
         f"New cohorts follow {plan.allocation}." if plan.allocation else "",
     ]
     return " ".join(sentence for sentence in sentences if sentence)
@@ -74,19 +83,31 @@ def _timing(plan: PlanSettings) -> str:
         planned = ", with looks planned at " + listing((f"{t:.3g}" for t in plan.fractions), 10)
     if plan.total is None and (plan.fractions or plan.model is None):
         return planned
-    total = f"{plan.total:g}" if isinstance(plan.total, float) else plan.total
-    if (design := plan.design) is not None:
-        sizes = design.subjects.values() if isinstance(design.subjects, dict) else [design.subjects]
-        total = f"{'/'.join(f'{size:g}' for size in sizes)} subjects an arm"
-        if len(design.visits) > 1:
-            total += f" with {len(design.visits)} visits"
+    total = None if plan.total is None else total_in_words(plan.total)
+    if plan.procedure == "combination":  # the stages spend as planned, whatever their sizes
+        return f"{planned}, and a planned total of {total}"
     start = "" if plan.start is None else f" from {plan.start}"
     end = "" if total is None else f"{start} up to {total}"
     return f"{planned}, timed by {TIMINGS[plan.timing]}{end}"
 
 
-def _procedure(plan: PlanSettings) -> str:
-    if plan.contrasts == "omnibus":
+def total_in_words(total: Any, losses: bool = False) -> str:
+    """A plan's total, with a design's ``losses`` if asked. It names no arm."""
+    if not isinstance(total, Mapping):
+        return total if isinstance(total, str) else f"{total:g}"
+    design = PlannedDesign(**total)
+    sizes = design.subjects.values() if isinstance(design.subjects, dict) else [design.subjects]
+    words = f"{'/'.join(f'{size:g}' for size in sizes)} subjects an arm"
+    if len(design.visits) > 1:
+        words += f" with {len(design.visits)} visits"
+    if losses and design.dropout and not isinstance(design.dropout, Mapping):
+        words += f" and {np.max(design.dropout):.0%} dropout"
+    return words
+
+
+def _procedure(plan: PlanSettings, family: Family | None) -> str:
+    single = family is not None and len(family.names) == 1
+    if plan.contrasts == "omnibus" or (single and plan.procedure != "combination"):
         return ""
     if plan.later_levels:
         return (

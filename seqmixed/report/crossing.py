@@ -69,6 +69,8 @@ def _measure(plan: Plan, table: Table) -> str:
     if plan.contrasts == "omnibus":
         return "Chi-square statistic" if normal else "F statistic"
     name = "z statistic" if normal else "t statistic"
+    if plan.procedure == "combination":
+        name = "Smallest combined deviate"
     return f"{name}, against the margin" if plan.margin else name
 
 
@@ -162,7 +164,7 @@ def _boundaries(plan: Plan, table: Table, slots: _Slots, restarted: Array) -> li
     if slots.region(bound, end, "futility", "--", **hatch):
         keys.append((Patch(**hatch), "Futility region"))
     if "harm_bound" in table:
-        dotted = hatch | {"hatch": "xxxx"}
+        dotted: dict[str, Any] = hatch | {"hatch": "xxxx"}
         if slots.region(table["harm_bound"].to_numpy(), end, "harm", ":", **dotted):
             keys.append((Patch(**dotted), "Harm region"))
     return keys

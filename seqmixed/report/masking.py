@@ -121,7 +121,8 @@ def _decisions(look: Look, family: Family, mask: Mask) -> list[Note]:
     if "close" in look.options:
         chosen = np.array(family.arms)[family.select_arms(look.options["close"])]
         names = sorted(mask.letters[arm] for arm in chosen)
-        text = f"Closed before this look, releasing no alpha: {listing(names, 20)}."
+        effect = "" if "combination" in look.memory else ", releasing no alpha"
+        text = f"Closed before this look{effect}: {listing(names, 20)}."
         notes.append(remark("arms-closed", text))
     return notes
 

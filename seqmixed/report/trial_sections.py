@@ -10,17 +10,18 @@ import pandas as pd
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
+from seqmixed.monitor.amendment import Amendment, in_order
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.export import account
 from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
 from seqmixed.monitor.look import Look, brief
 from seqmixed.monitor.next_look import versions
-from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.plan import CALLABLE, Plan
 from seqmixed.monitor.trial import Trial
 from seqmixed.monitor.wording import describe_plan
 from seqmixed.report import masking, trial_plots
 from seqmixed.report.crossing import MOST_SERIES
-from seqmixed.report.names import Names
+from seqmixed.report.names import Mask, Names
 from seqmixed.report.page import Notes, Part, grid, picture
 from seqmixed.report.plots import FIT_PLOTS
 from seqmixed.result import Table
@@ -79,6 +80,7 @@ def sections(trial: Trial, shown: Shown, fit: Fit | None, source: str) -> dict[s
     """The report's sections in order. ``source`` names the analysis that ``fit`` belongs to."""
     return {
         "Plan": [plan_in_words(shown.plan, shown.family)],
+        "Amendments": _amendments(trial, shown),
         "Arms": _counts(shown),
         "Rows": _accounts(shown),
         "Looks": _looks(shown),
@@ -96,6 +98,16 @@ def plan_in_words(plan: Plan, family: Family | None) -> str:
     """The plan's paragraph, for under a heading that already says "Plan"."""
     words = describe_plan(plan, family).removeprefix("Plan: ")
     return words[0].upper() + words[1:]
+
+
+def _amendments(trial: Trial, shown: Shown) -> list[Part]:
+    """A reason is free text, so a masked report withholds it."""
+    masked = isinstance(shown.names, Mask)
+    parts: list[Part] = []
+    for each in trial.amendments:
+        reason = "The reason is withheld." if masked else f"Reason: {each.reason}"
+        parts += [each.heading(), reason, each.consequence]
+    return parts
 
 
 def software() -> str:
@@ -165,7 +177,19 @@ def _looks(shown: Shown) -> list[Part]:
             "so a contrast that is tested on a narrower one can be rejected although its interval "
             f"holds {'the margin' if plan.margin else 'zero'}."
         )
-    return [" ".join(guide), *(grid(brief(look.results), look.heading()) for look in shown.looks)]
+    return [
+        " ".join(guide),
+        *(grid(brief(look.results), look.heading()) for look in shown.looks),
+        *_repeated_p(shown),
+    ]
+
+
+def _repeated_p(shown: Shown) -> list[Part]:
+    last = shown.looks[-1]
+    if "p_repeated" not in last.results or last.results["p_repeated"].isna().all():
+        return []
+    caption = f"Repeated p-values at look {last.number}, to compare with the plan's alpha itself."
+    return [grid(last.results[["contrast", "p_repeated"]], caption)]
 
 
 def _estimates(find: Callable[[], FinalEstimates], shown: Shown) -> list[Part]:
@@ -176,6 +200,8 @@ def _estimates(find: Callable[[], FinalEstimates], shown: Shown) -> list[Part]:
     except SeqmixedError as error:
         return [f"Estimates that allow for the stopping rule are not available. {error}"]
     words = f"The adjusted estimate allows for the stopping rule. {found.description}"
+    if shown.plan.procedure == "combination":
+        words = found.description
     return [words, grid(shown.names.table(found.table()))]
 
 
@@ -184,14 +210,21 @@ def _final(trial: Trial, shown: Shown) -> list[Part]:
 
 
 def _outlook(trial: Trial, shown: Shown) -> list[Part]:
+    plan = trial.plan
+    bounds_known = not plan.binding or (plan.futility is not None and plan.futility.bounds)
+    looks_left = len(plan.fractions or ()) - len(trial.looks)
+    planned = looks_left > 1 and bool(bounds_known) and plan.spending != CALLABLE
     try:
-        table = shown.names.table(trial.conditional_power())
+        table = shown.names.table(trial.conditional_power(looks="planned" if planned else "next"))
     except SeqmixedError as error:
         return [f"Not available. {error}"] if trial.looks and not trial.ended else []
+    when = "at one of the planned looks, if" if planned else "if the next look is the last and"
     words = (
-        "The probability of rejecting each undecided contrast if the next look is the last and the "
+        f"The probability of rejecting each undecided contrast {when} the "
         "true effect is the one observed so far. The final boundary is on the z scale."
     )
+    if plan.effect is not None:
+        words += " The design power is the same at the design's effect."
     if trial.ended:
         words += " It assumes that the trial goes on despite futility."
     return [words, grid(table)]
@@ -202,7 +235,9 @@ def _overruns(trial: Trial, shown: Shown) -> list[Part]:
     for k, (look, late) in enumerate(zip(shown.overruns, trial.overruns, strict=True), 1):
         table = brief(look.results).drop(columns=["decision", "futility_bound"], errors="ignore")
         parts.append(grid(table, f"Overrun {k}, in place of look {look.number}."))
-        parts += _estimates(partial(final_estimates, trial.plan, (*trial.looks[:-1], late)), shown)
+        parts += _estimates(
+            partial(final_estimates, trial.current_plan, (*trial.looks[:-1], late)), shown
+        )
     words = "These analyses add the data that came after the trial had ended. The decision stands."
     return [words, *parts] if parts else []
 
@@ -262,8 +297,12 @@ def _notes(shown: Shown) -> list[Part]:
 
 def _record(trial: Trial, shown: Shown) -> list[Part]:
     analyses = shown.analyses()
-    made = ["", *(look.made[:16].replace("T", " ") for look in analyses.values())]
-    sums = {"record up to": ["Plan", *analyses], "made (UTC)": made, "SHA-256": trial.checksums()}
+    chain: dict[str, Look | Amendment] = {}
+    for part in in_order(shown.looks, trial.amendments):
+        chain[f"{type(part).__name__} {part.number}"] = part
+    chain |= analyses  # which adds the overruns
+    made = ["", *(part.made[:16].replace("T", " ") for part in chain.values())]
+    sums = {"record up to": ["Plan", *chain], "made (UTC)": made, "SHA-256": trial.checksums()}
     parts: list[Part] = [grid(Table(sums), "Checksums of the record, for the minutes.")]
     data = {name: look.fingerprint for name, look in analyses.items() if look.fingerprint}
     if data:

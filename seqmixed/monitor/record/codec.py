@@ -7,9 +7,11 @@ alter a checksum that a committee has minuted.
 from typing import Any, NamedTuple
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.monitor.amendment import Amendment
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.record import storage
+from seqmixed.monitor.record.amendment_format import decode_amendment, encode_amendment
 from seqmixed.monitor.record.look_format import decode_look, encode_look
 from seqmixed.monitor.record.plan_format import decode_plan, encode_plan, is_recorded_plan
 from seqmixed.result import PathLike
@@ -22,18 +24,22 @@ class Contents(NamedTuple):
     looks: tuple[Look, ...]
     overruns: tuple[Look, ...]
     saved_plan: Any
+    amendments: tuple[Amendment, ...] = ()
 
 
 def _encode(contents: Contents) -> dict[str, Any]:
-    return {
+    content = {
         "plan": contents.saved_plan or encode_plan(contents.plan),
         "looks": [encode_look(look) for look in contents.looks],
         "overruns": [encode_look(look) for look in contents.overruns],
     }
+    if contents.amendments:
+        content["amendments"] = [encode_amendment(each) for each in contents.amendments]
+    return content
 
 
 def checksums(contents: Contents) -> list[str]:
-    """The plan's checksum, then that of each look and overrun."""
+    """The plan's checksum, then that of each look, amendment and overrun."""
     return storage.checksums(_encode(contents))
 
 
@@ -62,6 +68,7 @@ def load(path: PathLike, plan: Plan | None) -> Contents:
     try:
         looks = tuple(decode_look(saved) for saved in content["looks"])
         overruns = tuple(decode_look(saved) for saved in content["overruns"])
+        amendments = tuple(decode_amendment(saved) for saved in content.get("amendments", ()))
     except (AttributeError, LookupError, TypeError, ValueError):
         raise SeqmixedError(f"{path} has been edited: its looks are incomplete.") from None
-    return Contents(plan, looks, overruns, content["plan"])
+    return Contents(plan, looks, overruns, content["plan"], amendments)

@@ -25,13 +25,16 @@ def _chain(content: dict[str, Any]) -> list[tuple[str, Any]]:
     A checksum depends on its part and the checksum before it, and not on the part's kind or on the
     format's version. So another kind of part can come between looks and leave the past as it is.
     """
-    looks = [(f"look {k}", look) for k, look in enumerate(content["looks"], 1)]
+    placed = [(k, f"look {k}", look) for k, look in enumerate(content["looks"], 1)]
+    for k, amendment in enumerate(content.get("amendments", ()), 1):
+        placed.append((amendment["after"] + 0.5, f"amendment {k}", amendment))
+    looks = [(name, part) for _, name, part in sorted(placed, key=lambda entry: entry[0])]
     overruns = [(f"overrun {k}", look) for k, look in enumerate(content["overruns"], 1)]
     return [("the plan", content["plan"]), *looks, *overruns]
 
 
 def checksums(content: dict[str, Any]) -> list[str]:
-    """The plan's checksum, then that of each look and each analysis after the end."""
+    """The plan's checksum, then that of each look, amendment and analysis after the end."""
     found = [""]
     for _, part in _chain(content):
         text = json.dumps([found[-1], part], separators=(",", ":"), allow_nan=False)
@@ -65,7 +68,9 @@ def _check_intact(path: PathLike, content: dict[str, Any]) -> None:
     where = ""
     with suppress(KeyError, TypeError, ValueError):
         expected, saved = checksums(content), list(content["checksums"])
-        known = content["version"] in range(1, VERSION + 1) and content.keys() == _KEYS
+        known = (
+            content["version"] in range(1, VERSION + 1) and content.keys() - {"amendments"} == _KEYS
+        )
         if known and expected == saved:
             return
         for (name, _), right, found in zip(_chain(content), expected, saved, strict=False):
@@ -110,8 +115,9 @@ def write_record(path: PathLike, content: dict[str, Any], same_plan: Callable[[A
             plan_only = len(existing["checksums"]) == 1
             if not (continued or (plan_only and same_plan(existing["plan"]))):
                 raise SeqmixedError(
-                    f"{path} holds another plan, or a look that this trial lacks, and saving would "
-                    "lose it. Load the file again and repeat the look, or save under another name."
+                    f"{path} holds another plan, or a look that this trial lacks, or an amendment, "
+                    "and saving would lose it. Load the file again and repeat the look, or save "
+                    "under another name."
                 )
         _replace(target, _lines(whole))
 
