@@ -1,6 +1,6 @@
 """Simulate a batch of trials side by side: draw subjects, have them fitted, and decide."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from seqmixed.monitor.looking_ahead import allocate
 from seqmixed.monitor.normal_paths import Outcomes
 from seqmixed.monitor.rules import NEVER, Monitor, Step
 from seqmixed.planning.planned_trial import PlannedTrial, needs_information
+from seqmixed.planning.resizing import Resize, Resizer
 from seqmixed.planning.subjects import SAME_DAY
 from seqmixed.result import Array, Table
 
@@ -25,6 +26,8 @@ class Batch:
     ----------
     draws, arm, attended
         The subjects' random parts, their arms, and the visits that they would attend.
+    enrolled
+        By subject, whether a change of size has left them in the trial.
     outcomes
         The decisions.
     rows, subjects
@@ -38,6 +41,7 @@ class Batch:
     draws: Draws
     arm: Array
     attended: Array
+    enrolled: Array
     outcomes: Outcomes
     rows: Array
     subjects: Array
@@ -47,16 +51,22 @@ class Batch:
 
 
 class Simulator:
-    """Runs batches of one planned trial. ``keep`` is as in `simulate`."""
+    """Runs batches of one planned trial. ``keep`` and ``resize`` are as in `simulate`."""
 
     def __init__(
-        self, planned_trial: PlannedTrial, known_variances: bool, keep: int | None
+        self,
+        planned_trial: PlannedTrial,
+        known_variances: bool,
+        keep: int | None,
+        resize: Resize | None = None,
     ) -> None:
         self.planned_trial, self.keep = planned_trial, keep
-        plan, subjects = planned_trial.plan, planned_trial.subjects
+        self._resizer = None if resize is None else Resizer(planned_trial, resize)
+        self.subjects = subjects = (self._resizer or planned_trial).subjects
+        plan = planned_trial.plan
         self._grid = VisitGrid(
             planned_trial.typical.rows,
-            planned_trial.expected_rows() if needs_information(plan) else None,
+            planned_trial.expected_rows() if needs_information(plan) or resize else None,
             planned_trial.typical.truth if known_variances else None,
         )
         # By subject, the look after which an allocation rule has placed them. Those who enter on
@@ -65,6 +75,8 @@ class Simulator:
         if plan.allocation:
             earlier = 2 * SAME_DAY if planned_trial.scenario.repeated else 0
             self._first_look = np.searchsorted(planned_trial.dates - earlier, subjects.entry)
+        if self._resizer is not None:
+            self._first_look = self._resizer.first_look
         self._due = np.maximum(
             np.searchsorted(planned_trial.dates, subjects.date), self._first_look
         )
@@ -80,6 +92,10 @@ class Simulator:
         for look in range(len(planned_trial.dates)):
             if (evidence := self._observe(batch, monitor, fitter, look)) is None:
                 break
+            if self._resizer is not None and look:
+                evidence = self._resizer.against_plan(
+                    evidence, batch.enrolled[batch.outcomes.going]
+                )
             step = monitor.step(evidence, look == len(planned_trial.dates) - 1)
             batch.covered[batch.outcomes.going] &= self._covers(monitor, step)
             if look == 0 and self.keep is not None:
@@ -88,19 +104,23 @@ class Simulator:
             if not len(going):
                 break
             fitter.keep(going)
-            if (self._first_look == look + 1).any():
+            if self._resizer is not None:
+                if self._resizer.acts_after(look):
+                    fitter.enrol(self._resized(self._resizer, batch, monitor, evidence, going, rng))
+            elif (self._first_look == look + 1).any():
                 self._place_entrants(batch, monitor, evidence, going, rng)
                 fitter.enrol(self._with_new_arms(batch))
         return batch
 
     def _start(self, rng: np.random.Generator, trials: int) -> Batch:
-        subjects, family = self.planned_trial.subjects, self.planned_trial.family
+        subjects, family = self.subjects, self.planned_trial.family
         arm = np.tile(subjects.arm, (trials if self.planned_trial.plan.allocation else 1, 1))
         draws = subjects.draw(rng, trials)
         return Batch(
             draws=draws,
             arm=arm,
             attended=subjects.attended(draws, arm),
+            enrolled=np.ones((trials, len(subjects.arm)), bool),
             outcomes=Outcomes(family, trials),
             rows=np.zeros((trials, len(family.arms))),
             subjects=np.zeros((trials, len(family.arms))),
@@ -110,18 +130,53 @@ class Simulator:
         )
 
     def _subject_arrays(self, draws: Draws, arm: Array, attended: Array) -> SubjectArrays:
-        subjects, design = self.planned_trial.subjects, self.planned_trial.subjects.design
+        subjects, design = self.subjects, self.subjects.design
         y, covariates = subjects.measured(draws, arm)
         x, z = self.planned_trial.typical.designs(arm, covariates)
         differ = design.dropout or design.missed or subjects.roles.covariates
-        alike = not (differ or self.planned_trial.plan.allocation)
+        alike = not (differ or self.planned_trial.plan.allocation or self._resizer)
         return SubjectArrays(x, z, y, attended, arm, self._due, alike)
 
     def _with_new_arms(self, batch: Batch) -> SubjectArrays:
         going = batch.outcomes.going
         draws, arm = batch.draws.take(going), batch.arm[going]
-        batch.attended[going] = self.planned_trial.subjects.attended(draws, arm)
+        batch.attended[going] = self.subjects.attended(draws, arm)
         return self._subject_arrays(draws, arm, batch.attended[going])
+
+    def _resized(
+        self,
+        resizer: Resizer,
+        batch: Batch,
+        monitor: Monitor,
+        evidence: Evidence,
+        rows: Array,
+        rng: np.random.Generator,
+    ) -> SubjectArrays:
+        """The new subjects of the trials that go on, which are ``rows`` of the evidence."""
+        going = batch.outcomes.going
+        draws = batch.draws.take(going)
+        arrays = self._subject_arrays(draws, batch.arm, batch.attended[going])
+        if resizer.blinded:
+            sizes = self._review(resizer, arrays, draws, rng)
+        else:
+            sizes = resizer.unblinded_sizes(monitor, evidence, rows)
+        batch.enrolled[going] = resizer.enrolled(batch.enrolled[going], monitor.look, sizes)
+        batch.attended[going] &= batch.enrolled[going][:, None]
+        return replace(arrays, attended=batch.attended[going])
+
+    def _review(
+        self, resizer: Resizer, arrays: SubjectArrays, draws: Draws, rng: np.random.Generator
+    ) -> Array:
+        """The sizes from a blinded review: a fit of the first look with its arms shuffled."""
+        trials, arms = len(arrays.y), len(self.subjects.arms)
+        arm = resizer.scrambled_arms(rng)
+        x, z = self.planned_trial.typical.designs(arm, self.subjects.measured(draws, arrays.arm)[1])
+        fitter = self.planned_trial.estimator.batch(self._grid)
+        fitter.enrol(replace(arrays, x=x, z=z, arm=arm))
+        found = fitter.look(np.zeros((trials, arms), int), np.ones(trials, bool))
+        if found is None or found.planned is None:
+            return resizer.blinded_sizes(np.zeros((0, arms, arms)), np.zeros(0, int), trials)
+        return resizer.blinded_sizes(found.planned, found.fitted, trials)
 
     def _observe(
         self, batch: Batch, monitor: Monitor, fitter: BatchFitter, look: int
@@ -163,15 +218,22 @@ class Simulator:
         """By trial, the subjects who entered before their arm closed or the trial ended."""
         outcomes, dates = batch.outcomes, self.planned_trial.dates
         last_look = np.minimum(outcomes.arm_closed_after, outcomes.stop[:, None])
-        entry_look = np.searchsorted(dates, self.planned_trial.subjects.entry)
+        entry_look = np.searchsorted(dates, self.subjects.entry)
         own_last_look = np.take_along_axis(last_look, batch.arm, axis=1)
-        return np.asarray((np.maximum(entry_look, self._first_look) <= own_last_look).sum(axis=1))
+        in_time = np.maximum(entry_look, self._first_look) <= own_last_look
+        return np.asarray((in_time & batch.enrolled).sum(axis=1))
 
     def _covers(self, monitor: Monitor, step: Step) -> Array:
         """Whether the repeated intervals of the open contrasts hold the truth."""
         plan, found = monitor.plan, step.statistics
         if not plan.has_intervals:
             return np.ones(len(found.z), bool)
+        if (combination := monitor.combination) is not None:
+            deviates = [
+                combination.beyond(contrast, true, plan.sign)
+                for contrast, true in enumerate(self._true_contrasts)
+            ]
+            return ~np.asarray((np.array(deviates) >= combination.stages[-1].boundary).any(axis=0))
         error = z_of_t((found.estimate - self._true_contrasts) / found.se, found.df)
         error = np.where(step.was_open, against_boundary(plan, monitor.family, error), np.nan)
         return ~np.asarray((error >= monitor.interval_boundary(error)).any(axis=1))
@@ -211,8 +273,10 @@ class Simulator:
         """One trial's rows, with closed arms cut off where they closed."""
         planned_trial, chosen = self.planned_trial, np.array([trial])
         draws, arm = batch.draws.take(chosen), pick(batch.arm, chosen)
-        stop = batch.outcomes.stop[trial] if planned_trial.plan.allocation else NEVER
+        stop = (
+            batch.outcomes.stop[trial] if planned_trial.plan.allocation or self._resizer else NEVER
+        )
         last = min(stop, len(planned_trial.dates) - 1)
         last_look = np.minimum(batch.outcomes.arm_closed_after[chosen], last)
         seen = visits_seen(batch.attended[chosen], self._due, arm, last_look)
-        return planned_trial.subjects.frame(draws, arm[0], seen[0], planned_trial.looks)
+        return self.subjects.frame(draws, arm[0], seen[0], planned_trial.looks)

@@ -57,7 +57,8 @@ def design_table(trial: PlannedTrial, expected: ExpectedLooks, chances: Chances)
 def on_effect_scale(expected: ExpectedLooks, deviates: Array) -> Array:
     """Looks by contrasts: the estimates whose statistics have these normal deviates of benefit."""
     plan = expected.plan
-    if expected.family.omnibus or plan.statistic != "cumulative":
+    combined = plan.procedure == "combination"
+    if expected.family.omnibus or plan.statistic != "cumulative" or combined:
         return np.full(expected.se.shape, np.nan)
     finite = np.where(np.isfinite(deviates), deviates, np.nan)
     statistics = t_of_z(finite[:, None], expected.contrast_df)

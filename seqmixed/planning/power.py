@@ -118,7 +118,8 @@ class ExpectedLooks:
     @property
     def simple(self) -> bool:
         """Whether a trial stops at its first crossing, and its increments are independent."""
-        return self.plan.statistic == "cumulative" and self.plan.run == 1 and self.actual is None
+        cumulative = self.plan.statistic == "cumulative" and self.plan.procedure != "combination"
+        return cumulative and self.plan.run == 1 and self.actual is None
 
     def shifts(self, size: float = 1.0, effect: float = 1.0) -> Array:
         """Looks by arms: the effects' distance from the null, for this design's covariance.

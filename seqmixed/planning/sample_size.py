@@ -151,6 +151,7 @@ def _multiplier(expected: ExpectedLooks, goal: str, target: float) -> float:
     for _ in range(30):
         if gap(low) < 0 < gap(high):
             rough = len(expected.family.names) > 1 or expected.actual is not None
+            rough |= expected.plan.procedure == "combination"
             return math.exp(brentq(gap, low, high, xtol=2e-4 if rough else 1e-9))
         if gap(low) >= 0:
             low, high = low - 0.5, low

@@ -20,6 +20,7 @@ from seqmixed.planning.cautions import failure_notes, planning_notes
 from seqmixed.planning.looks import Looks
 from seqmixed.planning.measures import FALLBACK, Sums
 from seqmixed.planning.planned_trial import PlannedTrial
+from seqmixed.planning.resizing import Resize
 from seqmixed.planning.scenario import Scenario
 from seqmixed.planning.wording import describe_scenario, numbers
 from seqmixed.result import Block, Result, Table, count, note_blocks, simulated_table
@@ -42,6 +43,7 @@ class Job:
     seed: int
     known_variances: bool
     keep: int | None
+    resize: Resize | None = None
     token: uuid.UUID = field(default_factory=uuid.uuid4)
 
     @property
@@ -52,7 +54,7 @@ class Job:
     @property
     def batch_size(self) -> int:
         """Trials in a batch. It depends on the scenario alone, so plans share their draws."""
-        subjects = self.simulator.planned_trial.subjects
+        subjects = self.simulator.subjects
         rows = _ROWS_BY_VISIT if self.scenario.by_visit else _ROWS
         return int(np.clip(rows // (len(subjects.arm) * len(subjects.truth.visits)), 1, 1000))
 
@@ -70,7 +72,8 @@ class Job:
 
 @lru_cache(maxsize=1)
 def _simulator(job: Job) -> Simulator:
-    return Simulator(PlannedTrial(job.plan, job.scenario, job.looks), job.known_variances, job.keep)
+    planned_trial = PlannedTrial(job.plan, job.scenario, job.looks)
+    return Simulator(planned_trial, job.known_variances, job.keep, job.resize)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -160,6 +163,8 @@ class Simulation(Result):
         run += ", with known variances" if job.known_variances else ", refitted at every look"
         if job.keep:
             run += f", keeping the best {count(job.keep, 'treatment')} after look 1"
+        if job.resize:
+            run += f", {job.resize}"
         fits = "No fit failed."
         if self.failed:
             fits = f"A fit failed in {count(self.failed, 'trial')}, left out below."
@@ -185,6 +190,7 @@ def simulate(
     known_variances: bool = False,
     allocation: Any = None,
     keep: int | None = None,
+    resize: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Simulation:
     """Draw patient-level data, refit by REML at every look, and decide as a `Trial` does.
@@ -211,6 +217,10 @@ def simulate(
         An allocation rule, in place of the plan's.
     keep
         After the first look, close all but this many of the best treatments.
+    resize
+        A rule for the size, with the keys ``power``, ``least``, ``most`` and ``effect`` of
+        `Trial.next_stage`, applied after each interim look. With ``"blinded": True`` they are those
+        of `Trial.blinded_review`, applied at the first look. The looks keep their dates.
     progress
         Show a progress bar. By default it appears on long runs, in a terminal or notebook.
 
@@ -239,6 +249,7 @@ def simulate(
         check_seed(seed),
         check_flag("known_variances", known_variances) or plan.model is None,
         None if keep is None else check_count("keep", keep),
+        None if resize is None else Resize.checked(resize, plan),
     )
     if check_count("n_jobs", n_jobs, -1024) == 0:
         raise SeqmixedError("n_jobs cannot be 0. Give the number of workers, or -1 for all.")

@@ -138,6 +138,11 @@ def describe_scales(plan: Plan, table: Table, several: bool) -> str:
     if table["effect_boundary"].notna().any():
         contrast = "the least precise contrast" if several else "the contrast"
         words.append(f"Bounds on the effect are estimates of {contrast}, at its expected error.")
-    if several:
+    if plan.procedure == "combination":
+        words.append(
+            "They are for the smallest combined deviate. The power is that of the planned size "
+            "with no arm dropped; simulate takes rules for both."
+        )
+    elif several:
         words.append("They hold while nothing has been rejected.")
     return " ".join(words)
