@@ -10,8 +10,9 @@ from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.columns import first_rows
 from seqmixed.model.covariates import TimeColumn
 from seqmixed.model.estimand import visit_name
-from seqmixed.model.formula import quote
+from seqmixed.model.formula import Side, quote
 from seqmixed.model.frame import Clean
+from seqmixed.model.matrices import Matrices
 from seqmixed.model.population import Population
 from seqmixed.model.rows import Rows
 from seqmixed.model.sample import Sample
@@ -212,6 +213,25 @@ def varying_notes(model: Specification, of_time: list[TimeColumn], others: list[
     return notes
 
 
+def shifting_term_notes(matrices: Matrices, locked: bool) -> list[Note]:
+    """A term such as ``pd.qcut(age, 3)`` means something else at every look.
+
+    Where it interacts with the arm the effects would too, so a first look refuses it.
+    """
+    model, notes = matrices.model, []
+    for source in matrices.shifting_terms:
+        text = f"{source} depends on other rows, so it takes new values at every look."
+        columns = Side(((source,),)).names()
+        if not any(model.right.together(name, model.arm) for name in columns):
+            notes.append(remark("shifting-term", text))
+            continue
+        text += " The effects depend on it, so write it with fixed numbers, or give it as a column."
+        if not locked:
+            raise SeqmixedError(text)
+        notes.append(warning("shifting-term", text, masked="a term changes between the looks."))
+    return notes
+
+
 def averaging_notes(model: Specification, rows: Rows) -> list[Note]:
     """Say so if a model without time averages over a subject's visits."""
     if model.time is not None or model.subject is None or np.bincount(rows.subject).max() < 2:
@@ -227,13 +247,15 @@ def averaging_notes(model: Specification, rows: Rows) -> list[Note]:
 def aliasing_notes(population: Population, sample: Sample, in_trial: bool) -> list[Note]:
     """Name the covariates' columns that were left out.
 
-    Outside a trial the formula can still be changed, so a number that merely repeats others is
+    Outside a trial the formula can still be changed, so a covariate that merely repeats others is
     refused there.
     """
     if sample.constant is None:
         return []
     matrices, names = population.matrices, []
     for columns, used, has_categories in matrices.terms():
+        if not set(used) & set(matrices.roles.covariates):
+            continue  # what the arms and visits leave unknown is said of the effects
         left_out = np.flatnonzero(~sample.whitening.kept[columns]) + columns.start
         own = [matrices.fixed_names[column] for column in left_out]
         if not (in_trial or has_categories or sample.constant[left_out].all()):
@@ -241,8 +263,7 @@ def aliasing_notes(population: Population, sample: Sample, in_trial: bool) -> li
                 f"The model cannot be estimated from these data: the columns {listing(own)} are "
                 "aliased with others, or empty. Take a term out of the formula."
             )
-        if set(used) & set(matrices.roles.covariates):
-            names += own
+        names += own
     if not names:
         return []
     text = (

@@ -1,4 +1,4 @@
-"""Covariates that change within subjects, and the first look's covariates as now corrected."""
+"""Covariates that change within subjects, and those among them that stand for time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from seqmixed.errors import listing
 from seqmixed.model.formula import quote
 from seqmixed.model.frame import Roles
 from seqmixed.model.visits import times_of
-from seqmixed.notes import Note, remark
 from seqmixed.result import Array
 
 _EXPLAINED = 0.97  # the share of a covariate's variance above which it stands for time
@@ -167,61 +165,7 @@ def is_time_times_a_constant(frame: pd.DataFrame, roles: Roles, name: str) -> bo
     longest = time[end][telling] == time[end][telling].max()
     if len(np.unique(own[telling][longest])) < _FEWEST:
         return False
-    by_time = pd.Series(share[longest]).groupby(time[telling][longest])
-    return bool((by_time.max() - by_time.min()).max() < 0.02)
-
-
-def reference_rows(
-    seen: pd.DataFrame, roles: Roles, first: int, current: Array, visits: Array
-) -> tuple[pd.DataFrame, list[Note]]:
-    """The first look's rows, with their covariates as the present data have them.
-
-    ``seen`` holds every row so far: the ``first`` of them are the first look's, ``current`` are
-    the present ones, and rows with equal ``visits`` are one measurement. A row that has left the
-    data stays as it last was, unless the present data show one of its values to be impossible.
-    """
-    if np.isin(np.arange(first), current, kind="table").all():
-        return seen.iloc[:first], []
-    latest = np.zeros(visits.max() + 1, int)
-    latest[visits] = np.arange(len(seen))  # of equal codes, the last one stays
-    latest[visits[current]] = current
-    rows, present = seen.iloc[latest[visits[:first]]].copy(), seen.iloc[current]
-    gone = ~np.isin(visits[:first], visits[current], kind="table")
-    if roles.subject is None:  # a corrected row cannot be told from a new one
-        return (rows[~gone] if (~gone).any() else present), []
-    _take_subjects_values(rows, gone, present, roles)
-    wrong = np.zeros(first, bool)
-    for name in filter(None, (roles.time, *roles.covariates)):
-        wrong |= gone & _impossible(rows[name], present[name])
-    if not wrong.any():
-        return rows, []
-    text = (
-        f"Rows of subject {listing(rows[roles.subject][wrong].unique(), 8)} have left the data "
-        "with a value unlike any now in them, so they no longer count in the average over the "
-        "first look's covariates."
-    )
-    note = remark("left-estimand", text, masked="Some rows have left the average over covariates.")
-    return (present if wrong.all() else rows[~wrong]), [note]
-
-
-def _take_subjects_values(
-    rows: pd.DataFrame, gone: Array, present: pd.DataFrame, roles: Roles
-) -> None:
-    """Give the rows that are ``gone`` the baseline covariates that their subjects now have."""
-    subject, own = present[roles.subject].array.codes, rows[roles.subject].array.codes
-    some_row = np.full(len(present[roles.subject].array.categories), -1)
-    some_row[subject] = np.arange(len(present))
-    known = gone & (some_row[own] >= 0)
-    for name in roles.covariates:
-        if not varies_within(present[name], subject).any():
-            values = rows[name].array.copy()
-            values[known] = present[name].array[some_row[own[known]]]
-            rows[name] = values
-
-
-def _impossible(values: pd.Series, present: pd.Series) -> Array:
-    """A level that nobody has, or a number beyond the others by more than half their range."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return ~np.isin(values.array.codes, present.array.codes)
-    low, high = present.min(), present.max()
-    return np.abs(values.to_numpy() - (low + high) / 2) > high - low
+    times, some = np.unique(time[telling][longest], return_index=True)
+    shape = np.interp(time[telling], times, share[longest][some])
+    at_the_end = np.interp(time[end][telling], times, share[longest][some])
+    return bool(np.abs(share * at_the_end - shape).max() < 0.02 and at_the_end.all())

@@ -10,13 +10,14 @@ from seqmixed.errors import SeqmixedError
 from seqmixed.model import checks
 from seqmixed.model.across_looks import across_looks, unknown_part
 from seqmixed.model.choice import estimator_of
-from seqmixed.model.covariates import is_time_times_a_constant, reference_rows, time_columns
+from seqmixed.model.covariates import is_time_times_a_constant, time_columns
 from seqmixed.model.estimates import Estimates
 from seqmixed.model.fit import Fit, fit_of
 from seqmixed.model.formula import column_of
 from seqmixed.model.frame import Clean, check_enough
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.population import Population
+from seqmixed.model.reference import reference_rows
 from seqmixed.model.rows import Rows
 from seqmixed.model.sample import Sample, Seen
 from seqmixed.model.sandwich import RobustEstimates
@@ -75,6 +76,7 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
     population, notes = _population(model, data, seen)
     matrices = population.matrices
     checks.check_visit_grid(model, data, matrices.visits)
+    notes += checks.shifting_term_notes(matrices, len(seen.looks) > 1) if in_trial else []
     outcome = matrices.outcome(data.frame)
     checks.check_family(model, data, outcome)
     notes += checks.baseline_notes(model, data)
@@ -128,8 +130,7 @@ def _population(model: Specification, data: Clean, seen: Seen) -> tuple[Populati
     reference: pd.DataFrame | None = None
     notes: list[Note] = []
     if locked:
-        first, current = len(seen.looks[0]), seen.looks[-1]
-        reference, notes = reference_rows(seen.frame, roles, first, current, seen.measurement)
+        reference, notes = reference_rows(model, data, seen)
     matrices = Matrices(model, roles, seen.frame, reference, seen.planned_visits)
     of_time, varying = time_columns(data.frame, roles)
     in_formula = model.right.names()

@@ -70,6 +70,14 @@ def _names_in(code: str) -> tuple[str, ...]:
     return tuple(columns_in(tree_of(code)))
 
 
+def _computes(tree: ast.expr) -> bool:
+    """Whether an expression does arithmetic on a column, orders it or cuts it into bands."""
+    on_numbers = ast.BinOp | ast.Lt | ast.LtE | ast.Gt | ast.GtE
+    banding = ("cut", "qcut", "round", "floor", "ceil", "rint")
+    nodes = list(ast.walk(tree))
+    return any(isinstance(n, on_numbers) or called(n).split(".")[-1] in banding for n in nodes)
+
+
 @dataclass(frozen=True)
 class Side:
     """The terms on one side of a tilde, each as the Python code of its factors."""
@@ -96,8 +104,15 @@ class Side:
         return [n for n in nodes if isinstance(n, ast.Call) and called(n) in functions]
 
     def categorical(self) -> set[str]:
-        """The columns that are wrapped in ``C()``."""
-        return {name for call in self.calls("C") for name in columns_in(call)}
+        """The columns that ``C()`` wraps, or that serve only to make its categories from labels.
+
+        So ``site`` is one in ``C(site == 1)``, and ``age`` is none in ``C(age > 50)``.
+        """
+        calls = [call for call in self.calls("C") if call.args]
+        bare = {name for call in calls if (name := column_of(call.args[0]))}
+        inside = {name for call in calls for name in columns_in(call)}
+        others = [tree for tree in self.trees() if called(tree) != "C" or _computes(tree)]
+        return bare | (inside - {name for tree in others for name in columns_in(tree)})
 
 
 def parse(argument: str, text: Any) -> tuple[Side, Side]:

@@ -65,6 +65,7 @@ class Clean:
 
     ``dropped`` counts the rows left out for missing values, and ``notes`` says what was done.
     ``positions`` holds each row's place among the complete rows as they were given.
+    ``incomplete`` names the subjects who have outcomes, but are left out for a blank covariate.
     """
 
     frame: pd.DataFrame
@@ -72,6 +73,7 @@ class Clean:
     dropped: int
     notes: tuple[Note, ...]
     positions: Array
+    incomplete: tuple[str, ...] = ()
 
     @property
     def arms(self) -> list[str]:
@@ -107,8 +109,15 @@ def clean(data: Any, roles: Roles, arms: Sequence[str] | None = None) -> Clean:
         check_one_arm(frame, roles.subject, roles.arm)
     missing = {name: pd.isna(values) for name, values in columns.items()}
     complete = ~np.logical_or.reduce(list(missing.values()))
+    incomplete: tuple[str, ...] = ()
     if not complete.all():
         notes += _dropping(frame, found, roles, missing, measured)
+        if roles.subject is not None and roles.covariates:
+            who, blank = (
+                frame[roles.subject],
+                np.any([missing[n] for n in roles.covariates], axis=0),
+            )
+            incomplete = tuple(sorted(set(who[blank & measured].dropna()) - set(who[complete])))
         frame = frame[complete].copy()
         for name, values in columns.items():
             if isinstance(values, pd.Categorical) and name not in (roles.arm, roles.time):
@@ -117,7 +126,8 @@ def clean(data: Any, roles: Roles, arms: Sequence[str] | None = None) -> Clean:
         check_one_row_per_visit(frame, roles.subject, roles.time, data, complete)
     notes += suspect_values.derived_rows(data, complete, list(columns))
     notes += _suspects(frame, roles)
-    return Clean(frame, roles, int((~complete).sum()), tuple(notes), np.arange(len(frame)))
+    dropped = int((~complete).sum())
+    return Clean(frame, roles, dropped, tuple(notes), np.arange(len(frame)), incomplete)
 
 
 def _dropping(

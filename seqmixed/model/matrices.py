@@ -19,7 +19,7 @@ from seqmixed.model.columns import first_rows, match
 from seqmixed.model.formula import SPLINES, Side, called, column_of, columns_in, tree_of
 from seqmixed.model.frame import Roles
 from seqmixed.model.namespace import check_width, environment
-from seqmixed.model.python_terms import RowByRow
+from seqmixed.model.python_terms import RowByRow, is_python
 from seqmixed.model.specification import Specification
 from seqmixed.model.visits import times_of
 from seqmixed.result import Array
@@ -188,6 +188,8 @@ class Matrices:
         codes = dict.fromkeys(code for side in sides for term in side.terms for code in term)
         is_outcome = sides[0] is model.left  # which is never needed at made-up rows
         factors = {c: _Factor(c, c if is_outcome else rewriter.code(c)) for c in codes}
+        if not is_outcome:
+            self.shifting_terms = rewriter.shifting
         terms = [[patsy.Term([factors[c] for c in term]) for term in side.terms] for side in sides]
         names = environment(model.captured | rewriter.added, first, len(frame), self._categorical)
         with _explained(model.formula):
@@ -283,11 +285,11 @@ class Matrices:
             raise SeqmixedError(f"The left of {self.model.formula!r} must be one numeric column.")
         return pd.Series(self._build(infos, frame)[0][:, 0], name=infos[0].column_names[0])
 
-    def outcome_summaries(self, frame: pd.DataFrame) -> list[str]:
-        """The parts of the left side that depend on other rows than their own."""
-        rewriter = RowByRow(
-            self.model.captured, _for_patsy(frame, self._used, self._in_calls), len(frame), set()
-        )
-        for code in self.model.left.terms[0]:
-            rewriter.code(code)
-        return rewriter.sources
+    def outcome_shifts(self, frame: pd.DataFrame) -> bool:
+        """Whether a subject's outcomes depend on other subjects' rows, as in ``y / y.max()``."""
+        nodes = (node for tree in self.model.left.trees() for node in ast.walk(tree))
+        if not any(map(is_python, nodes)):
+            return False
+        subject, whole = self.roles.subject, self.outcome(frame).to_numpy()
+        odd = (frame[subject].array.codes if subject else np.arange(len(frame))) % 2 == 1
+        return not all(np.allclose(self.outcome(frame[half]), whole[half]) for half in (odd, ~odd))

@@ -34,11 +34,6 @@ class _Module:
     name: str
 
 
-def is_module(value: Any) -> bool:
-    """Whether a captured value stands for a module."""
-    return isinstance(value, _Module)
-
-
 def capture(sides: Iterable[Side], scope: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's functions, modules, options and constants that a formula refers to."""
     captured: dict[str, Any] = {}

@@ -19,10 +19,11 @@ from seqmixed.result import plain
 
 _ELEMENTARY = ("log", "exp", "sqrt")
 _PATSYS = ("I", "C", "Q", "post_baseline", *STATEFUL, *CODINGS)
+_DATA = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
 _PROBE = (0.0, 0.3, 1.0, 2.0, 3.5, 6.0, 11.0, 20.0, 45.0, 100.0, 400.0)
 
 
-def _is_python(node: ast.AST) -> bool:
+def is_python(node: ast.AST) -> bool:
     """Whether it is a call or an index that may look at other rows than its own."""
     if not isinstance(node, ast.Call):
         return isinstance(node, ast.Subscript)
@@ -89,6 +90,7 @@ class RowByRow(ast.NodeTransformer):
     of those times. So a summary of a column becomes its value in the ``first`` rows of ``data``,
     like a centre or a knot. Any other term that looks at other rows keeps the values that it has
     in ``data``, or is refused if it uses one of the columns that are ``varied``.
+    If ``data`` has more than the first rows, those are copies of some of the others.
     """
 
     def __init__(
@@ -97,11 +99,11 @@ class RowByRow(ast.NodeTransformer):
         self._names, self._data = own_names(captured), data
         self._first, self._varied = first, varied
         self.added: dict[str, Any] = {}  # the names that rewritten factors use
-        self.sources: list[str] = []  # the parts that were rewritten
+        self.shifting: list[str] = []  # the parts whose values change as rows are added
 
     def code(self, code: str) -> str:
         """A factor's code, rewritten if need be."""
-        if not any(map(_is_python, ast.walk(tree_of(code)))):
+        if not any(map(is_python, ast.walk(tree_of(code)))):
             return code
         return ast.unparse(self.visit(copy.deepcopy(tree_of(code))))
 
@@ -109,11 +111,11 @@ class RowByRow(ast.NodeTransformer):
         source = ast.unparse(node)
         node = self.generic_visit(node)
         columns = [name for name in dict.fromkeys(columns_in(node)) if name in self._data]
-        if not columns or not _is_python(node):
+        if not columns or not is_python(node):
             return node
         names, rows = self._names | self.added, len(self._data[columns[0]])
         values = _evaluate(node, names, self._data)
-        if values is None:
+        if not (np.isscalar(values) or isinstance(values, _DATA)):  # a GroupBy, for instance
             return node
         name = f"_fixed_{len(self.added)}"
         if np.shape(values)[:1] != (rows,):
@@ -121,11 +123,11 @@ class RowByRow(ast.NodeTransformer):
                 return node
             self.added[name] = _evaluate(node, names, _rows(self._data, slice(self._first)))
         elif self._looks_elsewhere(node, names, values, columns):
-            self.added[name] = self._lookup(source, values, columns)
+            self.added[name] = self._lookup(source, node, names, columns)
+            self.shifting.append(source)
             name += f"({', '.join(map(quote, columns))})"
         else:
             return node
-        self.sources.append(source)
         return ast.parse(name, mode="eval").body
 
     def _looks_elsewhere(
@@ -140,11 +142,16 @@ class RowByRow(ast.NodeTransformer):
                 return True
         return False
 
-    def _lookup(self, source: str, values: Any, columns: list[str]) -> _Lookup:
-        keys = pd.MultiIndex.from_arrays([self._data[name] for name in columns])
+    def _lookup(
+        self, source: str, node: ast.AST, names: Mapping[str, Any], columns: list[str]
+    ) -> _Lookup:
+        has_copies = self._first < len(self._data[columns[0]])
+        data = _rows(self._data, slice(self._first, None)) if has_copies else self._data
+        values = _evaluate(node, names, data)
+        keys = pd.MultiIndex.from_arrays([data[name] for name in columns])
         first = np.flatnonzero(~keys.duplicated())
         lookup = _Lookup(source, keys[first], _take(values, first))
-        again = lookup(*(self._data[name] for name in columns))
+        again = lookup(*(data[name] for name in columns))
         if self._varied.intersection(columns) or not _same(again, values):
             raise SeqmixedError(_refusal(source))
         return lookup

@@ -28,12 +28,15 @@ class Seen:
         By row, a code that is equal for versions of one measurement.
     planned_visits
         The visits of the plan's design.
+    incomplete_at_first
+        The subjects whom the first look left out for a blank covariate.
     """
 
     frame: pd.DataFrame
     looks: Sequence[Array]
     measurement: Array
     planned_visits: Sequence[Any] = ()
+    incomplete_at_first: Sequence[str] = ()
 
     @classmethod
     def alone(cls, data: Clean) -> "Seen":

@@ -37,7 +37,13 @@ class Linear(NamedTuple):
     @classmethod
     def of(cls, rows: Array, whitening: Whitening) -> "Linear":
         """From rows over the formula's own columns."""
-        return cls(rows @ whitening.transform, whitening.blind(rows))
+        functions, blind = rows @ whitening.transform, whitening.blind(rows)
+        unknown = blind.any(axis=1)
+        if not functions[unknown].any(axis=1).all():
+            # Such an arm's effect is arbitrary, and must not be exactly zero with no variance.
+            # What is added to all of them cancels in any contrast that can be estimated.
+            functions[unknown, 0] += np.abs(functions).max()
+        return cls(functions, blind)
 
 
 @dataclass(frozen=True, eq=False)

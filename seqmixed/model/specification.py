@@ -333,7 +333,7 @@ class Specification:
         own = (self.arm, self.time, self.subject)
         right = dict.fromkeys([*self.right.names(), *self.random_side.names()])
         covariates = tuple(name for name in right if name not in own and is_column(name))
-        outcomes = tuple(n for n in self.left.names() if n not in right and is_column(n))
+        outcomes = tuple(n for n in self.left.names() if n not in (*right, *own) and is_column(n))
         categorical = frozenset(self.right.categorical() | self.random_side.categorical())
         return Roles(
             outcomes,

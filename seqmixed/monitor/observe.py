@@ -65,7 +65,8 @@ def observe(
     python = _unchanged_python(model, rows, earlier)
     history = reconcile([look.entry for look in earlier if look.entry], rows)
     looks = _as_corrected(history) if _tests_new_data(plan, earlier) else history.looks
-    seen = Seen(history.seen, looks, history.visits, _planned_visits(plan, rows))
+    incomplete = earlier[0].components.get("incomplete", ()) if earlier else ()
+    seen = Seen(history.seen, looks, history.visits, _planned_visits(plan, rows), incomplete)
     found = fit_look(model, rows, seen)
     fit, solution = found.fit, found.solution
     usable, notes = _estimable(model, family, found)
@@ -85,6 +86,7 @@ def observe(
         completers=found.completers(plan.last_visit)[None],
     )
     notes += _completers_notes(plan, evidence)
+    kept = {"python": python, "incomplete": [] if earlier else list(rows.incomplete)}
     return Observation(
         family,
         evidence,
@@ -94,7 +96,7 @@ def observe(
         history.entry,
         estimable=usable,
         account=prepared.closed(len(rows.frame)),
-        components=_components(found) | ({"python": python} if python else {}),
+        components=_components(found) | {name: value for name, value in kept.items() if value},
     )
 
 
@@ -221,11 +223,11 @@ def _unchanged_python(model: Model, rows: Clean, earlier: Sequence[Look]) -> dic
 
 def _outcome_notes(matrices: Matrices, rows: Clean, locked: bool) -> list[Note]:
     """Refuse an outcome such as ``y / y.max()``; in a trial that has begun, warn of it."""
-    if not (parts := matrices.outcome_summaries(rows.frame)):
+    if not matrices.outcome_shifts(rows.frame):
         return []
     text = (
-        f"{parts[0]} depends on all the rows, so the outcome would change its meaning at every "
-        "look. Use a fixed number in its place."
+        f"{matrices.model.left.terms[0][0]} depends on all the rows, so the outcome would change "
+        "its meaning at every look. Use a fixed number in its place."
     )
     if not locked:
         raise SeqmixedError(text)

@@ -137,7 +137,7 @@ def test_a_term_without_a_value_at_a_given_time_is_refused(term):
 
 
 def test_an_outcome_scaled_by_the_data_is_refused_in_a_trial():
-    with pytest.raises(SeqmixedError, match=r"y.std\(\) depends on all the rows"):
+    with pytest.raises(SeqmixedError, match=r"y.std\(\)\) depends on all the rows"):
         looks("I(y / y.std()) ~ arm * t", subjects())
 
 
@@ -191,6 +191,74 @@ def test_a_mistyped_subject_who_is_removed_leaves_the_estimand():
     assert found.table().estimate[0] == pytest.approx(difference("y ~ arm * t * age", rest))
     assert "left-estimand" in kinds(found)
     assert "left-estimand" not in kinds(looks("y ~ arm * t * age", first, rest)[1])
+
+
+def test_a_covariate_that_was_blank_at_the_first_look_enters_the_average_once_filled_in():
+    data, formula = subjects(), "y ~ arm * t * sex"
+    clean = data[(data.t <= 2) & (data.id < 40)]
+    blank = clean.assign(sex=clean.sex.mask((clean.sex == "m") & (clean.id > 15)))
+    found, right = (looks(formula, first, data)[1].table() for first in (blank, clean))
+    assert found.estimate[0] == pytest.approx(right.estimate[0])
+
+
+def test_a_covariate_that_has_been_blanked_leaves_the_average():
+    data = subjects()
+    blanked = data.assign(age=data.age.mask(data.id == 0))
+    found = looks("y ~ arm * t * age", data[data.t <= 2], blanked)[1]
+    assert found.table().estimate[0] == pytest.approx(difference("y ~ arm * t * age", blanked))
+
+
+def test_without_a_subject_column_corrected_rows_are_found_by_their_order():
+    data = subjects().query("t == 5").drop(columns="id")
+    clean = data[:40]
+    typo = clean.replace({"sex": {"f": "F."}})
+
+    def last_look(first, second):
+        plan = Plan(Model("y ~ arm * sex", "arm"), control="c", total=100, spending="power(30)")
+        trial = Trial(plan)
+        trial.look(first)
+        return trial.look(second)
+
+    assert last_look(typo, data).effects == pytest.approx(last_look(clean, data).effects)
+    assert "estimand-unmatched" in kinds(last_look(typo, data.sort_values("y")))
+
+
+def test_a_level_that_the_first_look_lacked_is_pointed_out():
+    data = subjects()
+    assert "level-not-averaged" in kinds(looks("y ~ arm * t * sex", data[data.sex == "f"], data)[1])
+
+
+@pytest.mark.parametrize("band", ["np.digitize(age, [50.5])", "age > 50"])
+def test_bands_of_a_covariate_leave_it_a_number(band):
+    data = subjects().assign(old=lambda d: d.age > 50)
+    found, right = (difference(f"y ~ arm * t + age * t + C({x}) * t", data) for x in (band, "old"))
+    assert found == pytest.approx(right)
+
+
+def test_terms_by_group_work_in_a_trial():
+    data = subjects().assign(change=lambda d: d.y - d.y.groupby(d.id).transform("first"))
+    formula = "I(y - y.groupby(id).transform('first')) ~ arm * t"
+    look = looks(
+        f"{formula} + I(age - age.groupby(sex).transform('mean'))", data[data.t < 3], data
+    )[1]
+    centred = data.assign(own=data.age - data.age.groupby(data.sex).transform("mean"))
+    assert look.table().estimate[0] == pytest.approx(difference("change ~ arm * t + own", centred))
+    assert "shifting-term" in kinds(look)
+    with pytest.raises(SeqmixedError, match="new values at every look"):
+        looks("y ~ arm * t * pd.qcut(age, 3, labels=False)", data)
+
+
+def test_a_label_for_the_visit_beside_time_leaves_the_contrast():
+    data = subjects().query("t < 2")
+    assert difference("y ~ arm * t + C(visit)", data) == pytest.approx(
+        difference("y ~ arm * t", data)
+    )
+
+
+def test_a_calendar_period_is_no_function_of_time():
+    data = subjects().assign(date=lambda d: d.t + d.id // 10)
+    data = data.assign(period=1.0 * (data.date > 4))[data.date <= 6]
+    assert "varying-covariate" in kinds(Model("y ~ arm * t * period", **OWN).fit(data))
 
 
 def test_a_model_without_time_says_that_it_averages_over_visits():
