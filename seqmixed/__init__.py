@@ -27,6 +27,8 @@ _HOMES = {
     "simulate": "planning.simulate",
     "Simulation": "planning.simulate",
     "compare": "planning.simulate",
+    "stress": "planning.stress",
+    "Stress": "planning.stress",
     "sequential_test": "methods.sequential.analysis",
     "simulate_sequential": "methods.sequential.simulation",
     "sequential_size": "methods.sequential.search",
@@ -69,6 +71,8 @@ __all__ = [
     "simulate",
     "Simulation",
     "compare",
+    "stress",
+    "Stress",
     "sequential_test",
     "simulate_sequential",
     "sequential_size",
@@ -128,6 +132,7 @@ if TYPE_CHECKING:
     from seqmixed.planning.sample_size import sample_size
     from seqmixed.planning.scenario import Scenario
     from seqmixed.planning.simulate import Simulation, compare, simulate
+    from seqmixed.planning.stress import Stress, stress
 else:
 
     def __getattr__(name: str) -> Any:

@@ -97,10 +97,11 @@ def _planning(command: Any) -> None:
     design = command("design", "power, or sample size, by integration")
     simulate = command("simulate", "power and error rates by patient-level simulation")
     compare = command("compare", "simulate several plans on the same subjects")
-    for parser in (design, simulate):
+    stress = command("stress", "the error rate when the truth departs from the model")
+    for parser in (design, simulate, stress):
         parser.add_argument("plan", help="a plan file with a [scenario] table")
     compare.add_argument("plans", nargs="+", help="plan files; the first has the [scenario]")
-    for parser in (design, simulate, compare):
+    for parser in (design, simulate, compare, stress):
         looks = parser.add_mutually_exclusive_group()
         looks.add_argument("--looks", nargs="+", help="in place of the file's")
         looks.add_argument("--information", nargs="+", help="looks at these fractions of it")
@@ -108,10 +109,14 @@ def _planning(command: Any) -> None:
     design.add_argument("--power", type=float, help="find the size that has this power")
     design.add_argument("--goal", default="any", help="any, all or a contrast (default: any)")
     design.add_argument("--report", help="also write an HTML report to this file")
-    for parser in (simulate, compare):
+    design.add_argument("--stress", action="store_true", help="put a stress test in that report")
+    stress.add_argument("--report", help="also write the design report, with this test in it")
+    stress.add_argument("--seed", type=int, default=1, help="default: 1")
+    for parser in (simulate, compare, stress):
         parser.add_argument("--trials", type=int, default=10_000, help="default: 10000")
-        parser.add_argument("--seed", type=int, help="by default a new one, which is shown")
         parser.add_argument("--n-jobs", type=int, default=1, help="workers; -1 for all")
+    for parser in (simulate, compare):
+        parser.add_argument("--seed", type=int, help="by default a new one, which is shown")
         parser.add_argument("--known-variances", action="store_true", help="do not estimate them")
         parser.add_argument("--keep", type=int, help="treatments kept after the first look")
 

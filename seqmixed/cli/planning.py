@@ -7,6 +7,7 @@ import seqmixed
 from seqmixed.cli import inputs
 from seqmixed.cli.flags import given
 from seqmixed.cli.output import check_not_an_input, say, show
+from seqmixed.errors import SeqmixedError
 
 _DESIGN_FACTS = (
     *("subjects", "total", "power", "power_all"),
@@ -32,6 +33,8 @@ def _planned(options: Namespace) -> tuple[Any, Any, Any]:
 
 def design(options: Namespace) -> None:
     """Power at the scenario's size, or the size for a power."""
+    if options.stress and not options.report:
+        raise SeqmixedError("--stress goes with --report. For the test alone, use seqmixed stress.")
     if options.power is None:
         result = seqmixed.design(*_planned(options))
     else:
@@ -45,7 +48,20 @@ def design(options: Namespace) -> None:
     )
     if options.report:
         check_not_an_input(options.report, options.plan)
-        say(options, f"The report is in {result.report(options.report)}")
+        say(options, f"The report is in {result.report(options.report, stress=options.stress)}")
+
+
+def stress(options: Namespace) -> None:
+    """The error rate under each departure from the scenario."""
+    planned = _planned(options)
+    if options.report:
+        check_not_an_input(options.report, options.plan)
+    result = seqmixed.stress(*planned, **given(options, ("trials", "seed", "n_jobs")))
+    facts = {"changes": result.changes, "left_out": result.left_out}
+    show(options, result, trials=options.trials, seed=options.seed, **facts)
+    if options.report:
+        written = seqmixed.design(*planned).report(options.report, stress=result)
+        say(options, f"The report is in {written}")
 
 
 def simulate(options: Namespace) -> None:

@@ -127,6 +127,9 @@ class BatchLook(NamedTuple):
         The arm effects' covariance at the planned end, if that was asked for.
     singular, fell_back
         Whether the random effects' covariance is singular, and whether a fallback was used.
+    errors, cov_re
+        Trials by strata by a square matrix: a subject's fitted covariance at the visits is
+        ``errors + z @ cov_re @ z.T``. A ``cov_re`` without columns is within ``errors`` already.
     """
 
     fitted: Array
@@ -136,6 +139,8 @@ class BatchLook(NamedTuple):
     planned: Array | None
     singular: Array
     fell_back: Array
+    errors: Array
+    cov_re: Array
 
 
 class BatchFitter(Protocol):
@@ -152,6 +157,25 @@ class BatchFitter(Protocol):
 
     def keep(self, trials: Array) -> None:
         """Go on with these trials only."""
+
+
+class Working(NamedTuple):
+    """What a model's fits of one look tend to, beside the truth, on the scale of its predictor.
+
+    Apart from the ``coefficients``, the axes are arms, covariate profiles (or 1), and visits.
+
+    Attributes
+    ----------
+    covariance
+        The fitted one, with the visits twice.
+    misfit, noise
+        The residuals' true mean, and a root of their true covariance.
+    """
+
+    coefficients: Array
+    covariance: Array
+    misfit: Array
+    noise: Array
 
 
 class Estimator(Protocol):

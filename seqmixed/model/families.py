@@ -20,6 +20,13 @@ def mean_of(family: str, predictor: Array) -> Array:
     return np.exp(predictor) if family == "poisson" else predictor
 
 
+def link_of(family: str, mean: Array) -> Array:
+    """The linear predictor that belongs to a mean."""
+    if family == "binomial":
+        return special.logit(mean)
+    return np.log(mean) if family == "poisson" else mean
+
+
 def variance_of(family: str, mean: Array) -> Array:
     """The variance function, which is also the mean's derivative by the linear predictor."""
     if family == "binomial":

@@ -107,6 +107,11 @@ class Fit(Result):
         subjects = self._solution.subjects.sum()
         return float(np.log(subjects) * self._solution.fitted.variances.parameters - 2 * self.llf)
 
+    @property
+    def working_correlation(self) -> float | None:
+        """The parameter of a binary or count outcome's working correlation; otherwise None."""
+        return self._solution.fitted.variances.correlation
+
     def counts(self) -> Table:
         """The size of each arm.
 

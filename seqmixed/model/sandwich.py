@@ -91,12 +91,32 @@ class RobustEstimates(Estimates):
         return self.wald(contrasts) * df / eta, df
 
 
+@dataclass(frozen=True, eq=False)
+class KnownSandwich(Estimates):
+    """Estimates whose true covariance is known, and differs from the model's ``model_cov``."""
+
+    model_cov: Array
+
+    @classmethod
+    def of(cls, effects: Array, cov: Array, model_cov: Array) -> "KnownSandwich":
+        """From the effects, their true covariance and the model's."""
+        return cls(**vars(Estimates.exact(effects, cov)), model_cov=model_cov)
+
+    @property
+    def working_cov(self) -> Array:
+        return self.model_cov
+
+
 def corrected(x: Array, weights: Array) -> Array:
     """``a_i`` from ``g_i``. Both are (..., rows, arms), and ``x`` is (..., rows, coefficients)."""
     leverage, axes = np.linalg.eigh(x @ x.swapaxes(-1, -2))
+    return axes @ (correction_factors(leverage)[..., None] * (axes.swapaxes(-1, -2) @ weights))
+
+
+def correction_factors(leverage: Array) -> Array:
+    """What makes up for the part of a residual that these leverages take."""
     left = 1 - leverage
-    factor = np.where(left > _WHOLE_LEVERAGE, 1 / np.sqrt(np.maximum(left, _WHOLE_LEVERAGE)), 0)
-    return axes @ (factor[..., None] * (axes.swapaxes(-1, -2) @ weights))
+    return np.where(left > _WHOLE_LEVERAGE, 1 / np.sqrt(np.maximum(left, _WHOLE_LEVERAGE)), 0)
 
 
 class Contributions(NamedTuple):

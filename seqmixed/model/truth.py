@@ -71,6 +71,8 @@ class Truth:
     errors
         Arms by visits by visits: the errors' covariance. None if they are independent, with the
         variance ``scale``.
+    skewness
+        Of the independent parts from which the level, the slope and the errors are made.
     """
 
     visits: Array
@@ -78,12 +80,18 @@ class Truth:
     cov_re: Array
     scale: Array
     errors: Array | None = None
+    skewness: float = 0.0
 
     @classmethod
     def of_covariance(cls, visits: Array, means: Array, covariance: Array) -> "Truth":
         """The truth with this covariance, which is arms by visits by visits."""
         scale = np.einsum("avv->av", covariance).mean(axis=1)
         return cls(visits, means, np.zeros((2, 2)), scale, covariance)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether a deviation from the mean is as likely as its opposite."""
+        return not self.skewness
 
     @property
     def _level_and_time(self) -> Array:
@@ -114,11 +122,12 @@ class Truth:
 
         ``arm`` is trials by subjects, or has one row for all.
         """
-        found = _each_arms(self._level_and_time @ _root(self.cov_re), draws.lines, arm)
+        lines, errors = (_skewed(part, self.skewness) for part in (draws.lines, draws.errors))
+        found = each_arms(self._level_and_time @ _root(self.cov_re), lines, arm)
         if self.errors is None:
-            found += np.sqrt(self.scale)[arm][:, None] * draws.errors
+            found += np.sqrt(self.scale)[arm][:, None] * errors
         else:
-            found += _each_arms(_root(self.errors), draws.errors, arm)
+            found += each_arms(_root(self.errors), errors, arm)
         return found
 
     def outcomes(self, draws: Draws, arm: Array) -> Array:
@@ -128,13 +137,24 @@ class Truth:
         return found
 
 
+def _skewed(normals: Array, skewness: float) -> Array:
+    """Lognormal variables with this skewness, shifted and scaled to mean 0 and variance 1."""
+    if abs(skewness) < 1e-6:
+        return normals
+    spread = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)  # solves spread^3 + 3 spread = skewness
+    variance = np.log1p(spread**2)
+    return np.asarray(
+        np.expm1(np.sign(spread) * np.sqrt(variance) * normals - variance / 2) / spread
+    )
+
+
 def _root(covariance: Array) -> Array:
     """The symmetric square root of a matrix, or of each in a stack."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0))[..., None, :] @ vectors.swapaxes(-1, -2)
 
 
-def _each_arms(matrices: Array, normals: Array, arm: Array) -> Array:
+def each_arms(matrices: Array, normals: Array, arm: Array) -> Array:
     """Each subject's ``normals`` times its arm's matrix. One matrix may serve all arms."""
     first, *others = matrices.reshape(-1, *matrices.shape[-2:])
     found = first @ normals

@@ -11,6 +11,8 @@ import pandas as pd
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_choice, check_count, check_flag, check_number
 from seqmixed.model.columns import fold
+from seqmixed.model.discrete import DiscreteTruth
+from seqmixed.model.families import FamilyName, link_of
 from seqmixed.model.planned import (
     ByArm,
     Dropout,
@@ -25,6 +27,7 @@ from seqmixed.model.specification import column_name
 from seqmixed.model.truth import Truth, check_cov_re
 from seqmixed.monitor.allocation import apportion
 from seqmixed.planning.entry import accrual_dates, check_accrual, check_entry
+from seqmixed.planning.families import check_family
 from seqmixed.planning.variances import (
     HUGE,
     CorrelationStructure,
@@ -37,7 +40,7 @@ from seqmixed.planning.variances import (
 from seqmixed.result import Array
 
 _BY_ARM = (
-    *("subjects", "ratio", "intercepts", "dropout"),
+    *("subjects", "ratio", "intercepts", "dropout", "dispersion"),
     *("cov_re", "scale", "sd", "correlation", "covariance"),
 )
 
@@ -67,13 +70,30 @@ class Assumptions:
     dropout: Dropout = 0.0
     dropout_odds: float = 1.0
     missed: float = 0.0
+    family: FamilyName | None = None
+    exposure: float | Sequence[float] | None = None
+    dispersion: ByArm = 0.0
+    skewness: float = 0.0
 
     def __post_init__(self) -> None:
-        for check in (_check_means, _check_subjects, _check_variances, _check_covariates):
+        for check in (
+            _check_means,
+            _check_subjects,
+            _check_variances,
+            _check_covariates,
+            _check_family,
+        ):
             for name, value in check(self).items():
                 object.__setattr__(self, name, value)
         for name in _BY_ARM:
             each_arm(name, getattr(self, name), self.arms)
+        if self.discrete:
+            truth_of(self, self.arms)  # refuses correlations that the means do not allow
+
+    @property
+    def discrete(self) -> bool:
+        """Whether its ``family`` makes the outcomes binary or counts."""
+        return self.family not in (None, "normal")
 
     @property
     def repeated(self) -> bool:
@@ -146,13 +166,32 @@ def truth_of(scenario: Assumptions, arms: Sequence[str]) -> Truth:
     means = by_arm("The scenario", scenario.effects, arms).reshape(len(arms), -1)
     if scenario.slopes is not None:
         means = by_arm("intercepts", scenario.intercepts, arms)[:, None] + means * visits
+    if scenario.discrete:
+        return _discrete_truth(scenario, arms, visits, means)
     cov_re = by_arm("cov_re", scenario.cov_re or np.zeros((2, 2)), arms)
     if (cov_re == cov_re[0]).all():
         cov_re = cov_re[0]
     scale, errors = by_arm("scale", scenario.scale, arms), _errors(scenario, arms, visits)
     if errors is not None:
         scale = np.einsum("avv->av", errors).mean(axis=1)
-    return Truth(visits, means, cov_re, scale, errors)
+    return Truth(visits, means, cov_re, scale, errors, scenario.skewness)
+
+
+def _discrete_truth(
+    scenario: Assumptions, arms: Sequence[str], visits: Array, means: Array
+) -> DiscreteTruth:
+    """``means`` is arms by visits, and from slopes it is on the link's scale already."""
+    family, correlation = str(scenario.family), _errors(scenario, arms, visits)
+    return DiscreteTruth.of(
+        family,
+        visits,
+        predictor=means if scenario.means is None else link_of(family, means),
+        offset=np.log(scenario.exposure or 1.0) * np.ones(len(visits)),
+        dispersion=by_arm("dispersion", scenario.dispersion, arms),
+        correlation=np.tile(np.eye(len(visits)), (len(arms), 1, 1))
+        if correlation is None
+        else correlation,
+    )
 
 
 def _errors(scenario: Assumptions, arms: Sequence[str], visits: Array) -> Array | None:
@@ -281,6 +320,10 @@ def _check_variances(scenario: Assumptions) -> dict[str, Any]:
             "or 0 if subjects do not differ."
         )
     return checked
+
+
+def _check_family(scenario: Assumptions) -> dict[str, Any]:
+    return check_family(vars(scenario))
 
 
 def _check_covariates(scenario: Assumptions) -> dict[str, Any]:

@@ -57,6 +57,8 @@ def _early_end(trial: PlannedTrial) -> Iterator[Note]:
 
 
 def _few_completers(trial: PlannedTrial) -> Iterator[Note]:
+    if trial.subjects.linked:
+        return
     if trial.stated_plan.model is None or not (trial.model.structures and trial.model.by_visit):
         return
     fewest = np.array([trial.completers(look).min() for look in range(len(trial.due))])
@@ -143,7 +145,8 @@ def failure_notes(failed: int, trials: int) -> Iterator[Note]:
         text = (
             f"a fit failed in {failed / trials:.1%} of the trials, and the measures describe the "
             "others only. A real trial would have to put off such a look. Look later or, for a "
-            "model with a covariance, list simpler structures to fall back on."
+            "model with a covariance, list simpler structures to fall back on. With binary or "
+            "count outcomes the usual cause is separation: too few events in an arm at a visit."
         )
         yield warning("many-failures", text, masked=True)
 
@@ -159,15 +162,18 @@ def integration_notes(trial: PlannedTrial, actual: Actual | None) -> Iterator[No
     if actual is None:
         return
     weights = trial.family.weights
-    low, high = f"{actual.se_ratio.min():.2f}", f"{actual.se_ratio.max():.2f}"
-    text = (
-        "the truth differs from the model, whose standard errors are "
-        f"{low if low == high else f'{low} to {high}'} times the true ones. "
-    )
     bias = (
         (actual.effects - trial.effects)
         @ weights.T
         / np.sqrt(trial.family.variances_by_look(actual.joint)[0])
+    )
+    if trial.plan.inference == "robust":
+        yield from _robust_notes(trial, float(np.abs(bias).max()))
+        return
+    low, high = f"{actual.se_ratio.min():.2f}", f"{actual.se_ratio.max():.2f}"
+    text = (
+        "the truth differs from the model, whose standard errors are "
+        f"{low if low == high else f'{low} to {high}'} times the true ones. "
     )
     if np.abs(bias).max() >= 0.05:
         text += f"Its estimates are biased by up to {np.abs(bias).max():.2f} standard errors. "
@@ -176,3 +182,20 @@ def integration_notes(trial: PlannedTrial, actual: Actual | None) -> Iterator[No
         "Check that with simulate."
     )
     yield warning("model-differs", text, masked=True)
+
+
+def _robust_notes(trial: PlannedTrial, bias: float) -> Iterator[Note]:
+    """``bias`` is the largest, in standard errors."""
+    if bias >= 0.05:
+        text = (
+            f"the model's estimates are biased by up to {bias:.2f} standard errors, which robust "
+            "inference does not mend. The power is that of the model's own test, whose error rate "
+            "may differ from its level. Check that with simulate."
+        )
+        yield warning("model-differs", text, masked=True)
+    elif not trial.subjects.linked:
+        text = (
+            "The truth differs from the model. Robust inference allows for that, so the boundaries "
+            "and the power use the true covariance of the estimates."
+        )
+        yield remark("robust-covariance", text, masked=True)

@@ -10,14 +10,23 @@ import pandas as pd
 from seqmixed.errors import check_number, listing
 from seqmixed.faults import tolerating
 from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.settings import Inference
 from seqmixed.monitor.wording import describe_plan
 from seqmixed.planning.cautions import integration_notes, planning_notes
-from seqmixed.planning.design_table import BOUNDS, HARM, design_table, on_effect_scale, shown
+from seqmixed.planning.design_table import (
+    BOUNDS,
+    HARM,
+    design_table,
+    on_effect_scale,
+    shown,
+    with_ratios,
+)
 from seqmixed.planning.looks import Looks
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.power import ExpectedLooks
 from seqmixed.planning.scenario import Scenario
 from seqmixed.planning.simulate import Simulation
+from seqmixed.planning.stress import Stress
 from seqmixed.planning.wording import describe_scales, describe_scenario, describe_total
 from seqmixed.result import Block, PathLike, Result, Table, note_blocks
 
@@ -40,6 +49,8 @@ class Design(Result):
     - ``futility_bound``, ``futility_p``, ``effect_futility``: the same for futility, with a
       one-sided p-value.
     - ``harm_bound``, ``effect_harm``: a harm boundary, as a z value and as an estimate.
+    - ``ratio_boundary``, ``ratio_futility``, ``ratio_harm``: the bounds on the effect as odds
+      ratios, rate ratios or ratios of geometric means, if the model has those.
     - ``alpha_spent``, ``reject``, ``stop``: the level used so far, and the probabilities of a
       first rejection and of ending at that look.
 
@@ -114,7 +125,7 @@ class Design(Result):
         """
         expected = self._expected
         looks, contrasts = expected.se.shape
-        return Table(
+        table = Table(
             {
                 "look": np.repeat(np.arange(1, looks + 1), contrasts),
                 "contrast": expected.family.names * looks,
@@ -123,6 +134,7 @@ class Design(Result):
                 "effect_futility": on_effect_scale(expected, expected.lower).ravel(),
             }
         )
+        return with_ratios(table, self.plan)
 
     def power_at(self, *, size: float = 1.0, effect: float = 1.0) -> float:
         """The power of a larger or smaller trial, or at other effects, with the same fractions.
@@ -149,7 +161,9 @@ class Design(Result):
         shifts = expected.shifts(check_number("size", size, 0), check_number("effect", effect))
         return expected.any_rejection(shifts)
 
-    def report(self, path: PathLike, *, simulation: Simulation | None = None) -> Path:
+    def report(
+        self, path: PathLike, *, simulation: Simulation | None = None, stress: Stress | bool = False
+    ) -> Path:
         """Write a self-contained HTML report for a protocol.
 
         Parameters
@@ -158,6 +172,8 @@ class Design(Result):
             The file to write.
         simulation
             A result of `simulate` to show beside the design.
+        stress
+            A result of `stress` to show, or True to run one for this design with its defaults.
 
         Returns
         -------
@@ -171,7 +187,7 @@ class Design(Result):
         """
         from seqmixed.report.html import design_report
 
-        return design_report(self, path, simulation)
+        return design_report(self, path, simulation, stress)
 
     @property
     def verdict(self) -> str:
@@ -240,7 +256,8 @@ def design(plan: Plan, scenario: Scenario, looks: Looks) -> Design:
 
     Estimated variances are allowed for through the noncentral t (or F) distribution at each look;
     confirm small designs with `simulate`. If the model is not the truth, the power is that of the
-    model's own test, and a note says so.
+    model's own test, and a note says so. Under robust inference, boundaries and power use the true
+    covariance of the looks' estimates, with Bell and McCaffrey's degrees of freedom.
 
     Parameters
     ----------
@@ -313,8 +330,10 @@ def one_look(trial: PlannedTrial, look: int = -1, *, closed: bool = False) -> Ex
     """The fixed-sample test at a look, with known variances. ``closed`` keeps a step-down."""
     plan = trial.plan
     kept = ("model", "control", "contrasts", "alpha", "sides", "better", "margin", "arms")
+    inference: Inference = "robust" if plan.inference == "robust" else "normal"
     with tolerating(bool(plan.faults)):
-        simple = Plan(**{name: getattr(plan, name) for name in kept}, inference="normal")
+        simple = Plan(**{name: getattr(plan, name) for name in kept}, inference=inference)
         if closed and plan.procedure in ("stop", "bonferroni"):
             simple = replace(simple, procedure=plan.procedure)
-    return ExpectedLooks.of(PlannedTrial(simple, trial.scenario, trial.looks[[look]].tolist()))
+    single = PlannedTrial(simple, trial.scenario, trial.looks[[look]].tolist())
+    return ExpectedLooks.of(single).with_known_variances()

@@ -4,15 +4,16 @@ import numpy as np
 from scipy.special import ndtr
 
 from seqmixed.boundary.tails import f_of_z, t_of_z
+from seqmixed.monitor.plan import Plan
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.power import Chances, ExpectedLooks
 from seqmixed.result import Array, Table
 
 SIZES = ("entered", "completers", "subjects", "observations")
-HARM = ("harm_bound", "effect_harm")
+HARM = ("harm_bound", "effect_harm", "ratio_harm")
 BOUNDS = (
-    *("boundary", "nominal_p", "effect_boundary"),
-    *("futility_bound", "futility_p", "effect_futility"),
+    *("boundary", "nominal_p", "effect_boundary", "ratio_boundary"),
+    *("futility_bound", "futility_p", "effect_futility", "ratio_futility"),
 )
 
 
@@ -26,7 +27,7 @@ def design_table(trial: PlannedTrial, expected: ExpectedLooks, chances: Chances)
     from_margin = trial.plan.sign * trial.plan.margin  # harm is measured from zero
     sides = 1 if family.omnibus else trial.plan.sides
     least_precise = np.arange(len(looks)), expected.se.argmax(axis=1)
-    return Table(
+    table = Table(
         {
             "look": np.arange(1, len(looks) + 1),
             "at": trial.looks[: len(looks)],
@@ -52,6 +53,16 @@ def design_table(trial: PlannedTrial, expected: ExpectedLooks, chances: Chances)
             "effect_futility": on_effect_scale(expected, lower)[least_precise],
         }
     )
+    return with_ratios(table, trial.plan)
+
+
+def with_ratios(table: Table, plan: Plan) -> Table:
+    """With the bounds on the effect as ratios too, if the effects are logarithms."""
+    if plan.model is None or not plan.model.ratio:
+        return table
+    bounds = [name for name in ("boundary", "futility", "harm") if f"effect_{name}" in table]
+    with np.errstate(over="ignore"):
+        return table.assign(**{f"ratio_{name}": np.exp(table[f"effect_{name}"]) for name in bounds})
 
 
 def on_effect_scale(expected: ExpectedLooks, deviates: Array) -> Array:
@@ -67,6 +78,8 @@ def on_effect_scale(expected: ExpectedLooks, deviates: Array) -> Array:
 
 def _gain_over_completers(trial: PlannedTrial, look: int) -> float:
     """The share by which the other subjects' rows raise the information of the completers."""
+    if trial.subjects.linked:  # a working correlation may claim a gain that is not there
+        return np.nan
     if not trial.model.compare_at or not trial.model.by_visit or not trial.completers(look).all():
         return np.nan
     alone = trial.true_information(trial.due[look], completers_only=True)
@@ -75,6 +88,6 @@ def _gain_over_completers(trial: PlannedTrial, look: int) -> float:
 
 def shown(table: Table, columns: tuple[str, ...]) -> Table:
     """The looks with those of these columns that hold something, and counts as whole numbers."""
-    kept = table[["look", *columns]].dropna(axis=1, how="all")
+    kept = table.reindex(columns=["look", *columns]).dropna(axis=1, how="all")
     counts = [name for name in SIZES if name in kept]
     return kept.assign(**{name: kept[name].round().astype(int) for name in counts})

@@ -32,11 +32,14 @@ class OutcomeDropout:
         """With the intercepts that give ``retention``, which is arms by visits, on average."""
         sd = np.sqrt(np.einsum("avv->av", truth.covariance()))
         found = cls(truth, float(np.log(odds_ratio)), np.empty(retention.shape), sd)
-        draws = truth.draw(np.random.default_rng(0), (1, _SUBJECTS), missed, 0)
+        subjects = _SUBJECTS if truth.symmetric else 2 * _SUBJECTS
+        draws = truth.draw(np.random.default_rng(0), (1, subjects), missed, 0)
         for arm, shares in enumerate(retention):
-            scores = found._scores(draws, np.full((1, _SUBJECTS), arm))[0]
+            scores = found._scores(draws, np.full((1, subjects), arm))[0]
+            if truth.symmetric:
+                scores = np.hstack([scores, -scores])
             staying = np.ones(2 * _SUBJECTS)
-            for visit, shifts in enumerate(found.slope * np.hstack([scores, -scores])):
+            for visit, shifts in enumerate(found.slope * scores):
                 found.intercepts[arm, visit] = _intercept(staying, shifts, shares[visit])
                 staying *= expit(-found.intercepts[arm, visit] - shifts)
         return found

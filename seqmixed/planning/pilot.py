@@ -8,6 +8,7 @@ import numpy as np
 
 from seqmixed.errors import SeqmixedError, check_numbers, listing
 from seqmixed.model.columns import fold
+from seqmixed.model.families import link_of, mean_of, variance_of
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import quote
 from seqmixed.result import Array
@@ -21,7 +22,9 @@ def pilot_arguments(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
     model, arms = fit.model, list(map(str, fit.effects.index))
     subjects = dict(zip(arms, fit.counts()["subjects"], strict=True))
     found: dict[str, Any] = {"subjects": subjects}
-    if model.time is None and not model.mixed:
+    if model.family != "normal":
+        found |= _discrete(fit, changes)
+    elif model.time is None and not model.mixed:
         found |= {"means": fit.effects.to_dict(), "scale": _scale(fit)}
     else:
         visits, times = _visits(fit, changes.get("visits"))
@@ -35,6 +38,41 @@ def pilot_arguments(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
         found["covariates"] = dict.fromkeys(names, 0.0) or None
     _make_way(found, changes, arms)
     return found | dict(changes)
+
+
+def _discrete(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The means of a binary or count outcome, with moment estimates of all else."""
+    model, rows = fit.model, fit.residuals()
+    found: dict[str, Any] = {"family": model.family}
+    mean, residual = rows["mean"].to_numpy(), rows["residual"].to_numpy()
+    variance = variance_of(model.family, mean)
+    if model.family == "poisson":
+        found["dispersion"] = float(np.clip((residual**2 - mean).sum() / (mean**2).sum(), 0, 20))
+        variance = variance + found["dispersion"] * mean**2
+    if model.time is None:
+        if model.exposure:
+            found["exposure"] = float(fit.data[model.exposure].mean())
+        means = mean_of(model.family, fit.effects.to_numpy())
+        return found | {"means": dict(zip(fit.effects.index, means, strict=True))}
+    visits, times = _visits(fit, changes.get("visits"))
+    if model.exposure:
+        by_visit = fit.data.groupby(model.time, observed=True)[model.exposure].mean()
+        found["exposure"] = by_visit.reindex(visits).fillna(by_visit.mean()).tolist()
+    if "means" not in changes:
+        found |= _curves(fit, visits)
+    if "correlation" not in changes:
+        found |= _correlation(fit, residual / np.sqrt(variance))
+    return found | {"visits": times}
+
+
+def _correlation(fit: Fit, standardised: Array) -> dict[str, Any]:
+    """An AR(1) working correlation, or else the mean over all pairs of a subject's rows."""
+    if fit.structure == "ar1":
+        return {"correlation": fit.working_correlation, "structure": "ar1"}
+    subject = np.unique(fit.data[fit.model.subject].to_numpy(str), return_inverse=True)[1]
+    rows, squares = np.bincount(subject), standardised**2
+    products = (np.bincount(subject, standardised) ** 2).sum() - squares.sum()
+    return {"correlation": float(products / max(rows @ (rows - 1), 1) / squares.mean())}
 
 
 def _make_way(found: dict[str, Any], changes: Mapping[str, Any], arms: list[str]) -> None:
@@ -106,7 +144,10 @@ def _curves(fit: Fit, visits: list[Any]) -> dict[str, Any]:
             )
         return {"means": curves.to_dict("list")}
     arm, time = fit.data[model.arm].cat.codes.to_numpy(), fit.data[model.time].to_numpy()
-    start = fit.residuals()["mean"].to_numpy() - effects.to_numpy()[arm] * time
+    means = fit.residuals()["mean"].to_numpy()
+    if model.exposure:
+        means = means / fit.data[model.exposure].to_numpy()
+    start = link_of(model.family, means) - effects.to_numpy()[arm] * time
     levels = np.bincount(arm, start) / np.bincount(arm)
     return {
         "slopes": effects.to_dict(),

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.choice import estimator_of
+from seqmixed.model.choice import estimator_of, estimator_with_link
 from seqmixed.model.estimates import Estimates, variances
 from seqmixed.model.planned import PlannedDesign, planned_rows
 from seqmixed.model.rows import PlannedRows
@@ -19,7 +19,7 @@ from seqmixed.planning.effects import true_effects
 from seqmixed.planning.looks import Looks, Schedule, look_dates
 from seqmixed.planning.scenario import Scenario
 from seqmixed.planning.stand_in import stand_in_model
-from seqmixed.planning.subjects import SAME_DAY, PlannedSubjects
+from seqmixed.planning.subjects import SAME_DAY, PlannedSubjects, for_model
 from seqmixed.planning.typical import Information, TypicalSubjects
 from seqmixed.result import Array
 
@@ -28,19 +28,6 @@ def check_plan_and_scenario(plan: Plan, scenario: Scenario) -> None:
     """Refuse arguments in the wrong order."""
     if not isinstance(plan, Plan) or not isinstance(scenario, Scenario):
         raise SeqmixedError("Give a seqmixed.Plan, then a seqmixed.Scenario, then the looks.")
-
-
-def _check_can_plan(plan: Plan) -> None:
-    if plan.model is not None and plan.model.family != "normal":
-        raise SeqmixedError(
-            f"A scenario has normal outcomes, so it cannot plan a {plan.model.family} model."
-        )
-    if plan.inference == "robust":
-        raise SeqmixedError(
-            "Planning uses the model's own standard errors, and not the sandwich. Plan with "
-            "inference='kenward-roger', which in large trials has the same power if the model "
-            "is right."
-        )
 
 
 class PlannedTrial:
@@ -67,11 +54,11 @@ class PlannedTrial:
     def __init__(self, plan: Plan, scenario: Scenario, looks: Looks | Schedule) -> None:
         check_plan_and_scenario(plan, scenario)
         check_can_spend(plan)
-        _check_can_plan(plan)
+        scenario = for_model(scenario, plan.model)
         self.scenario, self.schedule = scenario, Schedule.of(looks)
         plan.check_looks(len(self.schedule.values))
         self.model = plan.model or stand_in_model(scenario)
-        self.estimator = estimator_of(self.model)
+        self.estimator = estimator_of(self.model, robust=plan.inference == "robust")
         self.subjects = PlannedSubjects.of(scenario, plan.arms or scenario.arms, self.model)
         self.family = plan.family(self.subjects.arms)
         self.typical = TypicalSubjects(self.model, self.subjects)
@@ -179,7 +166,12 @@ class PlannedTrial:
 
     @cached_property
     def information(self) -> Information:
-        """At the true covariance."""
+        """At the true covariance or, for a model with a link, at the final working one."""
+        subjects = self.subjects
+        if (estimator := estimator_with_link(self.model)) is not None:
+            patterns = subjects.design.patterns(subjects.arms, subjects.due(np.inf))
+            working = estimator.working_model(subjects.truth, self.typical.rows.rows, *patterns)
+            return Information(self.typical, working.covariance.mean(axis=1))
         return Information(self.typical, self.typical.truth.covariance())
 
     def true_information(self, due: Array, *, completers_only: bool = False) -> float:
@@ -230,7 +222,7 @@ class PlannedTrial:
 
     def at_truth(self, look: int | None = None, truth: Truth | None = None) -> Estimates:
         """The covariance and degrees of freedom of `expected_rows`, at the true variances."""
-        truth = truth or self.typical.truth
+        truth = truth or (self.subjects.truth if self.subjects.linked else self.typical.truth)
         return self.estimator.at_truth(truth, self.typical.rows.rows, self.expected_rows(look))
 
 

@@ -12,6 +12,7 @@ from seqmixed.boundary.recursion import RadialDensity, exit_probabilities
 from seqmixed.boundary.tails import f_of_z, t_of_z, z_of_tail
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import Estimates, nested_covariance, variances
+from seqmixed.model.sandwich import KnownSandwich
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.evidence import Evidence, statistics
 from seqmixed.monitor.normal_paths import draw_paths, follow
@@ -23,7 +24,7 @@ from seqmixed.planning.wrong_model import Actual, expected_fits
 from seqmixed.result import Array
 
 _PATHS = 2**15
-_ADJUSTED = ("kenward-roger", "multivariate-t")
+_ADJUSTED = ("kenward-roger", "multivariate-t", "robust")
 
 
 class Chances(NamedTuple):
@@ -44,7 +45,7 @@ class ExpectedLooks:
     Attributes
     ----------
     effects, joint
-        The true effects by arm, and the model's covariance as 1 by (looks, arms) twice.
+        The true effects by arm, and the covariance that the test uses as 1 by (looks, arms) twice.
     actual
         How the estimates are really distributed, if the model is not the truth.
     se, contrast_df
@@ -78,15 +79,19 @@ class ExpectedLooks:
         if trial.plan.allocation and trial.plan.allocation.rule != "pairwise":
             raise SeqmixedError("Adaptive allocation has no integral. Use simulate for this plan.")
         fits, at_end, actual = expected_fits(trial)
-        plan = trial.plan.replace(inference="normal")
-        fractions, levels, upper, lower, harm = _boundaries(trial, plan, fits, at_end.cov)
+        plan, joint = trial.plan, nested_covariance(np.array([[fit.cov[0] for fit in fits]]))
+        if plan.inference != "robust":
+            plan = plan.replace(inference="normal")
+        elif actual is not None:
+            joint = actual.joint
+        fractions, levels, upper, lower, harm = _boundaries(trial, plan, fits, joint, at_end.cov)
         fits = fits[: len(upper)]
         found = [statistics(trial.plan, trial.family, fit) for fit in fits]
         return cls(
             plan=plan,
             family=trial.family,
             effects=trial.effects,
-            joint=nested_covariance(np.array([[fit.cov[0] for fit in fits]])),
+            joint=joint[:, : len(fits), :, : len(fits)],
             actual=actual.until(len(fits)) if actual else None,
             se=np.array([own.se[0] for own in found]),
             contrast_df=np.array([own.df[0] for own in found]),
@@ -251,17 +256,19 @@ class ExpectedLooks:
         return Chances(first, by_look(outcomes.stop), each, min(every, first.sum()), ending)
 
 
-def _boundaries(trial: PlannedTrial, plan: Plan, fits: list[Estimates], at_end: Array) -> Array:
+def _boundaries(
+    trial: PlannedTrial, plan: Plan, fits: list[Estimates], joint: Array, at_end: Array
+) -> Array:
     """The fraction, level, boundary, futility and harm bounds, each by look up to the final."""
     monitor = Monitor(plan, trial.family, 1, exact=True)
     null, undecided = null_effects(plan, trial.family)[None], monitor.decisions
-    covariances, found = np.array([[fit.cov[0] for fit in fits]]), []
+    found = []
     for look, at in enumerate(trial.looks):
         rows, subjects = trial.counts(look)
         evidence = Evidence(
-            Estimates.exact(null, covariances[:, look]),
+            KnownSandwich.of(null, fits[look].cov, fits[look].working_cov),
             np.tile(null, (1, look + 1, 1)),
-            nested_covariance(covariances[:, : look + 1]),
+            joint[:, : look + 1, :, : look + 1],
             rows[None],
             subjects[None],
             at_end,

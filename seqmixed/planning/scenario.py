@@ -21,7 +21,7 @@ from seqmixed.result import Summary
 class Scenario(Assumptions):
     """The truth to plan for: the arms' means, the covariance of the visits, entry and losses.
 
-    Outcomes are normal, on the scale of the formula's left side. The truth need not be the model
+    Normal outcomes are on the scale of the formula's left side. The truth need not be the model
     that analyses it. ``subjects``, ``intercepts``, ``dropout`` and each argument about variances
     may also be given as ``{arm: value}``.
 
@@ -82,6 +82,19 @@ class Scenario(Assumptions):
         seen lies above its expected value. The shares who leave remain those of ``dropout``.
     missed
         The probability of missing each visit after the first.
+    family
+        ``"normal"``, ``"binomial"`` or ``"poisson"``; by default that of the model. Binary and
+        count outcomes have probabilities, or rates per unit of exposure, as ``means``, which hold
+        where all covariates are 0. Their ``slopes``, ``intercepts`` and ``covariates`` are log odds
+        or log rates. Their only variances are ``dispersion`` and ``correlation``, which is that of
+        the outcomes themselves.
+    exposure
+        The time at risk behind each count: a number, or a list by visit. By default 1.
+    dispersion
+        Makes counts negative binomial, with the variance ``mean + dispersion * mean ** 2``.
+    skewness
+        Makes a normal outcome skewed, with the same means and covariance. It is the skewness of the
+        independent lognormal parts from which the level, the slope and the errors are made.
 
     Examples
     --------
@@ -91,6 +104,9 @@ class Scenario(Assumptions):
     >>> means = {"placebo": [20, 19, 18], "drug": [20, 18, 16]}
     >>> Scenario(means=means, visits=[0, 4, 8], sd=5, correlation=0.6, ratio=[1, 2]).sizes
     {'placebo': 50, 'drug': 100}
+    >>> binary = Scenario(means={"placebo": 0.3, "drug": 0.5}, family="binomial")
+    >>> sorted(binary.generate(seed=1)["y"].unique().tolist())
+    [0.0, 1.0]
     """
 
     @classmethod

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.columns import fold, match
+from seqmixed.model.discrete import DiscreteTruth
 from seqmixed.model.formula import column_of
 from seqmixed.model.frame import Roles
 from seqmixed.model.model import Model
@@ -20,6 +21,7 @@ from seqmixed.planning.baseline import Baseline, baseline_of, column_named_basel
 from seqmixed.planning.dropout import OutcomeDropout
 from seqmixed.result import Array
 
+_Scenario = TypeVar("_Scenario", bound=Assumptions)
 SAME_DAY = 1e-9  # a visit this long after a look is on its day, but for rounding
 
 
@@ -43,6 +45,8 @@ class PlannedSubjects:
         The columns, the true coefficient of each covariate, and the role of the first visit.
     plain_outcome
         Whether the formula's left side can be written as columns.
+    linked
+        Whether the model analyses log odds or log rates.
     """
 
     arms: tuple[str, ...]
@@ -55,16 +59,23 @@ class PlannedSubjects:
     coefficients: Array
     baseline: Baseline
     plain_outcome: bool
+    linked: bool
 
     @classmethod
     def of(
         cls, scenario: Assumptions, arms: Sequence[str], model: Model | None
     ) -> "PlannedSubjects":
         """The scenario's subjects as this model sees them, with the arms in this order."""
+        scenario = for_model(scenario, model)
         roles = _roles(scenario, model)
         known = _coefficients(scenario, roles)
         baseline = _baseline(scenario, model, roles, set(known))
         design, truth = scenario.design, truth_of(scenario, arms)
+        coefficients = np.array([known.get(name, 0.0) for name in roles.covariates])
+        if isinstance(truth, DiscreteTruth):
+            _check_discrete(scenario, model, baseline)
+            binary = np.array([name in roles.categorical for name in roles.covariates], bool)
+            truth = replace(truth, coefficients=coefficients, binary=binary)
         if scenario.repeated and model and roles.time is None and not model.mixed:
             design = replace(design, skip=len(truth.visits) - 1)  # the last visit alone
         elif not baseline.gives_rows:
@@ -80,9 +91,10 @@ class PlannedSubjects:
             arm=np.repeat(np.arange(len(arms)), sizes),
             entry=np.concatenate([scenario.entry_times(size) for size in sizes]),
             roles=roles,
-            coefficients=np.array([known.get(name, 0.0) for name in roles.covariates]),
+            coefficients=coefficients,
             baseline=baseline,
             plain_outcome=plain or baseline.subtracted_by_formula,
+            linked=model is not None and model.family != "normal",
         )
 
     @property
@@ -110,8 +122,23 @@ class PlannedSubjects:
     @property
     def means(self) -> Array:
         """Arms by visits: the true means of what the model analyses, apart from covariates."""
-        means = self.truth.means
+        means = self.all_means
         return (means - means[:, :1] if self.baseline.change else means)[:, self.analysed]
+
+    @property
+    def all_means(self) -> Array:
+        """Arms by all visits, on the scale of the model's predictor and without its offset."""
+        truth = self.truth
+        if not (self.linked and isinstance(truth, DiscreteTruth)):
+            return truth.means
+        return truth.predictor if self.roles.exposure else truth.predictor + truth.offset
+
+    @property
+    def offset(self) -> Array:
+        """By visit, the logarithm of the exposure that the model is given."""
+        if self.roles.exposure and isinstance(self.truth, DiscreteTruth):
+            return self.truth.offset[self.analysed]
+        return np.zeros(len(self.visits))
 
     def due(self, date: float) -> Array:
         """Arms by all visits: how many subjects have had 1, 2, ... visits due by this date."""
@@ -153,19 +180,23 @@ class PlannedSubjects:
 
         That is its outcome as trials by visits by subjects, and trials by covariates by subjects.
         """
-        return self.as_analysed(self.truth.outcomes(draws, arm), draws.covariates)
+        outcomes = self.truth.outcomes(draws, arm)
+        if isinstance(self.truth, DiscreteTruth):  # they hold the covariates' effects already
+            return outcomes[:, self.analysed], self._covariates(draws.covariates)
+        return self.as_analysed(outcomes, draws.covariates)
+
+    def _covariates(self, normals: Array) -> Array:
+        binary = np.array([name in self.roles.categorical for name in self.roles.covariates], bool)
+        return np.where(binary[:, None], normals > 0, normals)
 
     def as_analysed(self, outcomes: Array, normals: Array) -> tuple[Array, Array]:
         """`measured`, from outcomes at all visits without the covariates' effects.
 
         ``normals`` are the covariates' standard normal draws. ``outcomes`` is overwritten.
         """
-        covariates = normals.copy()
-        for column, name in enumerate(self.roles.covariates):
-            if name in self.roles.categorical:
-                covariates[:, column] = normals[:, column] > 0
-            if self.coefficients[column]:
-                outcomes += self.coefficients[column] * covariates[:, column, None]
+        covariates = self._covariates(normals)
+        for column in np.flatnonzero(self.coefficients):
+            outcomes += self.coefficients[column] * covariates[:, column, None]
         if self.baseline.adjusted:
             covariates[:, self.baseline_position] = outcomes[:, 0]
         if self.baseline.change:
@@ -188,6 +219,10 @@ class PlannedSubjects:
             )
         for name, value in zip(roles.covariates, values, strict=True):
             columns[name] = _categorical(value, ("0", "1")) if name in roles.categorical else value
+        if roles.exposure:
+            columns[roles.exposure] = np.exp(self.offset)[np.searchsorted(self.times, time)].round(
+                12
+            )
         return pd.DataFrame(columns)
 
     def frame(
@@ -229,10 +264,42 @@ def _categorical(codes: Array, labels: Sequence[str]) -> pd.Categorical:
     return pd.Categorical.from_codes(codes.astype(int), pd.Index(labels, dtype=object))
 
 
+def for_model(scenario: _Scenario, model: Model | None) -> _Scenario:
+    """The scenario with the model's family, if it names none itself."""
+    family: Any = "normal" if model is None else model.family
+    if scenario.family is None:
+        if family == "normal" and scenario.exposure is None and not scenario.dispersion:
+            return scenario
+        return replace(scenario, family=family)
+    if family not in ("normal", scenario.family):
+        raise SeqmixedError(
+            f"The model is for {family} outcomes, but the scenario's are {scenario.family}. Give "
+            "both the same family."
+        )
+    return scenario
+
+
+def _check_discrete(scenario: Assumptions, model: Model | None, baseline: Baseline) -> None:
+    if not baseline.gives_rows:
+        raise SeqmixedError(
+            f"A scenario of {scenario.family} outcomes cannot adjust for its first visit, or take "
+            "the change from it. Leave out baseline and set change=False, and give a baseline "
+            "covariate its coefficient in covariates."
+        )
+    on_the_link = scenario.slopes is not None or any((scenario.covariates or {}).values())
+    if model is not None and model.family == "normal" and on_the_link:
+        raise SeqmixedError(
+            f"The slopes and covariates of {scenario.family} outcomes act on log odds or log "
+            f"rates, which a normal model does not estimate. Give a model with "
+            f"family={scenario.family!r}, or the scenario means alone."
+        )
+
+
 def _roles(scenario: Assumptions, model: Model | None) -> Roles:
     if model is None:
         time = "time" if scenario.repeated else None
-        return Roles(("y",), "arm", time, "subject", tuple(scenario.covariates or ()))
+        roles = Roles(("y",), "arm", time, "subject", tuple(scenario.covariates or ()))
+        return roles if scenario.exposure is None else replace(roles, exposure="exposure")
     needs_visits = model.time is not None or model.mixed
     if needs_visits != scenario.repeated and not scenario.by_visit:
         raise SeqmixedError(

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from seqmixed.boundary.genz import sobol
+from seqmixed.model.discrete import DiscreteTruth
+from seqmixed.model.families import variance_of
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.model import Model
 from seqmixed.model.population import Population
@@ -34,7 +36,8 @@ class TypicalSubjects:
     means
         Arms by profiles by visits: the true means, given the covariates.
     covariance
-        Arms by visits by visits: the true covariance, given the covariates.
+        Arms by visits by visits: the true covariance, given the covariates. For a model with a
+        link, both are on the scale of its predictor, and the covariance is approximate.
     """
 
     def __init__(self, model: Model, subjects: PlannedSubjects) -> None:
@@ -59,6 +62,9 @@ class TypicalSubjects:
             time=np.resize(subjects.times, len(frame)),
             visits=np.union1d(matrices.visits, subjects.times),
         )
+        if subjects.linked:
+            offset = np.resize(subjects.offset, len(frame))
+            rows = replace(rows, offset=offset, predictor=self.means.ravel() + offset)
         self.rows = PlannedRows(rows, effects @ self._to_x)
         self.x = rows.x.reshape(arms, profiles, visits, -1)
 
@@ -66,6 +72,9 @@ class TypicalSubjects:
     def covariance(self) -> Array:
         """See the class."""
         baseline, found = self._subjects.baseline, self._subjects.truth.covariance()
+        if isinstance(truth := self._subjects.truth, DiscreteTruth) and self._subjects.linked:
+            slope = variance_of(truth.family, truth.means)  # of the mean, by the predictor
+            found = found / slope[:, :, None] / slope[:, None]
         if baseline.adjusted:
             found = found - found[:, :, :1] * found[:, :1, :] / found[:, :1, :1]
         elif baseline.change:
@@ -102,7 +111,7 @@ class TypicalSubjects:
         if self._misfit is not None and self._misfit.shape[1] > 1:
             centred = self._misfit - self._misfit.mean(axis=1, keepdims=True)
             covariance = covariance + centred.swapaxes(1, 2) @ centred / centred.shape[1]
-        elif not subjects.design.skip and subjects.roles.visit_labels is None:
+        elif not (subjects.design.skip or subjects.linked) and subjects.roles.visit_labels is None:
             return subjects.truth
         return Truth.of_covariance(subjects.times, self.means.mean(axis=1), covariance)
 
@@ -171,7 +180,7 @@ def _profiles(subjects: PlannedSubjects) -> tuple[Array, Array]:
     if count:
         half = ndtri(sobol(count, _PROFILES // 2))
         normals = np.hstack([half, -half])
-    means = np.repeat(truth.means[:, :, None], normals.shape[1], axis=2)
+    means = np.repeat(subjects.all_means[:, :, None], normals.shape[1], axis=2)
     if subjects.baseline.adjusted:  # the regression of each visit on the first
         scores, covariance = normals[subjects.baseline_position], truth.covariance()
         per_score = covariance[:, :, 0] / np.sqrt(covariance[:, :1, 0])

@@ -33,18 +33,32 @@ def describe_scenario(scenario: Assumptions) -> str:
     """Its assumptions, separated by semicolons."""
     kind = "means" if scenario.slopes is None else "slopes"
     parts = [f"true {kind} {_each(scenario.effects)}"]
+    if scenario.discrete:
+        parts = [f"{scenario.family} outcomes", f"true {_kind(scenario)} {_each(scenario.effects)}"]
     if scenario.intercepts:
         parts.append(f"levels at time 0 {_each(scenario.intercepts)}")
     parts.append(f"subjects per arm {_each(scenario.sizes)}")
     return "; ".join([*parts, *_variances(scenario), *_entry(scenario), *_losses(scenario)])
 
 
+def _kind(scenario: Assumptions) -> str:
+    if scenario.slopes is None:
+        return "probabilities" if scenario.family == "binomial" else "rates"
+    return "slopes of the log odds" if scenario.family == "binomial" else "slopes of the log rate"
+
+
 def _variances(scenario: Assumptions) -> Iterator[str]:
-    if scenario.covariance is not None:
+    if scenario.exposure is not None:
+        yield f"exposure {_value(scenario.exposure)}"
+    if scenario.skewness:
+        yield f"skewness {scenario.skewness:g}"
+    if scenario.dispersion:
+        yield f"negative binomial dispersion {_each(scenario.dispersion)}"
+    elif scenario.covariance is not None:
         yield f"covariance {_each(scenario.covariance, _covariance)}"
     elif scenario.sd is not None:
         yield f"standard deviation {_each(scenario.sd)}"
-    else:
+    elif not scenario.discrete:
         yield f"residual variance {_each(scenario.scale)}"
     if scenario.structure == "toeplitz":
         yield f"correlation by lag {_each(scenario.correlation)}"
@@ -53,7 +67,7 @@ def _variances(scenario: Assumptions) -> Iterator[str]:
         yield f"correlation {values}" + (f" ({scenario.structure})" if scenario.structure else "")
     if scenario.visits is not None:
         yield f"visits at {numbers(scenario.visits)}"
-    if scenario.cov_re is not None:
+    if scenario.cov_re is not None and not scenario.discrete:
         yield _each(scenario.cov_re, _lines)
     if scenario.baseline is not None:
         yield f"the first visit is the baseline {scenario.baseline!r}"
@@ -138,6 +152,8 @@ def describe_scales(plan: Plan, table: Table, several: bool) -> str:
     if table["effect_boundary"].notna().any():
         contrast = "the least precise contrast" if several else "the contrast"
         words.append(f"Bounds on the effect are estimates of {contrast}, at its expected error.")
+        if plan.model is not None and plan.model.ratio:
+            words.append(f"Each ratio is the {plan.model.ratio} at that bound.")
     if plan.procedure == "combination":
         words.append(
             "They are for the smallest combined deviate. The power is that of the planned size "

@@ -2,7 +2,8 @@
 
 The fitted covariance tends to a working one. With it as weights, the estimates tend to the
 weighted fit of the true means, and their covariance is the sandwich of Liang and Zeger (1986),
-here taken across looks as well. The boundaries still use the model's own covariance.
+here taken across looks as well. The boundaries use it under robust inference, and otherwise
+the model's own covariance.
 """
 
 from dataclasses import replace
@@ -11,12 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.model.cells import inverse_of_seen
+from seqmixed.model.choice import estimator_with_link
 from seqmixed.model.estimates import Estimates, variances
+from seqmixed.model.estimator import Working
 from seqmixed.model.rows import Rows
 from seqmixed.model.truth import Truth
 from seqmixed.model.whitening import whitening
 from seqmixed.planning.planned_trial import PlannedTrial
-from seqmixed.planning.typical import Information
+from seqmixed.planning.robust_fits import robust_fit
 from seqmixed.result import Array
 
 _ROWS = 60_000  # of the made-up trial that shows the working covariance
@@ -45,18 +49,23 @@ def expected_fits(trial: PlannedTrial) -> tuple[list[Estimates], Estimates, Actu
 
     The last is None if the model is right.
     """
-    looks = range(len(trial.due))
-    if trial.typical.fits_means:
-        try:
-            fits = [trial.at_truth(look) for look in looks]
-        except SeqmixedError:  # the model cannot represent the variances
-            fits = []
-        if fits and all(_is_efficient(trial, look, fits[look]) for look in looks):
-            return fits, trial.at_truth(), None
+    looks, robust = range(len(trial.due)), trial.plan.inference == "robust"
+    if (estimator := estimator_with_link(trial.model)) is not None:
+        _check_integrable(trial)
+        given = trial.subjects.truth, trial.typical.rows.rows
+        working = [estimator.working_model(*given, *_patterns(trial, look)) for look in looks]
+        return _robust_fits(trial, working, trial.at_truth())
+    if fits := _fits_if_right(trial):
+        if robust:
+            covariance = trial.typical.truth.covariance()[:, None]
+            fits = [robust_fit(trial, look, covariance, None) for look in looks]
+        return fits, trial.at_truth(), None
     _check_integrable(trial)
-    working = [_working_covariance(trial, look) for look in looks]
+    working = [_working_model(trial, look) for look in looks]
     times, no_means = trial.subjects.times, np.zeros(trial.subjects.means.shape)
-    truths = [Truth.of_covariance(times, no_means, covariance) for covariance in working]
+    truths = [Truth.of_covariance(times, no_means, own.covariance[:, 0]) for own in working]
+    if robust:
+        return _robust_fits(trial, working, trial.at_truth(None, truths[-1]))
     fits = [trial.at_truth(look, truths[look]) for look in looks]
     effects, joint = _sandwich(trial, working)
     claimed = np.array([variances(trial.family.weights, fit.cov[0]) for fit in fits])
@@ -65,10 +74,37 @@ def expected_fits(trial: PlannedTrial) -> tuple[list[Estimates], Estimates, Actu
         raise SeqmixedError(
             f"The model ({trial.model.describe()}) cannot represent the scenario's variances or "
             f"means. Its standard errors would be {1 - ratio.min():.0%} too small, so its test "
-            "would not keep its level, and its power would mislead. Widen the model, or use "
-            "simulate to see what the mismatch does."
+            "would not keep its level, and its power would mislead. Widen the model, plan with "
+            "inference='robust', or use simulate to see what the mismatch does."
         )
     return fits, trial.at_truth(None, truths[-1]), Actual(effects, joint, ratio)
+
+
+def _patterns(trial: PlannedTrial, look: int) -> tuple[Array, Array]:
+    return trial.subjects.design.patterns(trial.subjects.arms, trial.due[look])
+
+
+def _fits_if_right(trial: PlannedTrial) -> list[Estimates]:
+    """Each look's covariance, if the model can represent the truth; otherwise none."""
+    if not trial.typical.fits_means:
+        return []
+    try:
+        fits = [trial.at_truth(look) for look in range(len(trial.due))]
+    except SeqmixedError:  # the model cannot represent the variances
+        return []
+    return fits if all(_is_efficient(trial, *pair) for pair in enumerate(fits)) else []
+
+
+def _robust_fits(
+    trial: PlannedTrial, working: list[Working], at_end: Estimates
+) -> tuple[list[Estimates], Estimates, Actual]:
+    """`expected_fits` when the standard errors follow the truth, whatever the model."""
+    effects, joint = _sandwich(trial, working)
+    fits = [
+        robust_fit(trial, look, own.covariance, joint[0, look, :, look])
+        for look, own in enumerate(working)
+    ]
+    return fits, at_end, Actual(effects, joint, np.ones((len(fits), len(trial.family.weights))))
 
 
 def _is_efficient(trial: PlannedTrial, look: int, fit: Estimates) -> bool:
@@ -76,9 +112,7 @@ def _is_efficient(trial: PlannedTrial, look: int, fit: Estimates) -> bool:
     model = trial.model
     if not model.structures and not (model.mixed and model.variance == "by-arm"):
         return True  # the estimator of such a model refuses a truth that it cannot represent
-    cov = trial.information.cov(
-        *trial.subjects.design.patterns(trial.subjects.arms, trial.due[look])
-    )
+    cov = trial.information.cov(*_patterns(trial, look))
     weights = trial.family.weights
     true, claimed = (weights @ own @ weights.T for own in (cov, fit.cov[0]))
     return bool(np.abs(claimed - true).max() < 2e-3 * true.max())
@@ -94,6 +128,10 @@ def _check_integrable(trial: PlannedTrial) -> None:
         "there are so many patterns of visits": len(patterns) * patterns.shape[1] ** 3 > _WORK,
     }
     for reason, holds in reasons.items():
+        if holds and subjects.linked:
+            raise SeqmixedError(
+                f"The power of estimating equations has no integral when {reason}. Use simulate."
+            )
         if holds:
             raise SeqmixedError(
                 f"The model ({trial.model.describe()}) cannot represent the scenario's variances "
@@ -137,31 +175,39 @@ def _without_sampling_error(trial: PlannedTrial, look: int) -> tuple[Rows, Array
     return rows, typical.rows.functions
 
 
-def _precisions(covariance: Array, patterns: Array) -> Array:
-    """Patterns by visits by visits: the inverse for the visits seen, and zero elsewhere."""
-    both = patterns[:, :, None] & patterns[:, None, :]
-    return np.linalg.inv(np.where(both, covariance, np.eye(len(covariance)))) * both
-
-
-def _limits(trial: PlannedTrial, look: int, working: Array) -> tuple[Array, Array]:
-    """A look's coefficients in the limit, and the effects per unit of ``X' V^-1 y``."""
-    typical, subjects = trial.typical, trial.subjects
-    patterns, counts = subjects.design.patterns(subjects.arms, trial.due[look])
-    information = Information(typical, working).matrix(patterns, counts)
-    inverse = np.linalg.pinv(information, 1e-12, hermitian=True)
-    score = np.zeros(len(inverse))
+def _working_model(trial: PlannedTrial, look: int) -> Working:
+    """Of a normal model: the fit of the true means, weighted by the working covariance."""
+    typical, covariance = trial.typical, _working_covariance(trial, look)
+    patterns, counts = _patterns(trial, look)
+    score = np.zeros(typical.x.shape[-1])
     for arm, by_pattern in enumerate(counts):
-        precision = np.tensordot(by_pattern, _precisions(working[arm], patterns), 1)
+        precision = np.tensordot(by_pattern, inverse_of_seen(covariance[arm], patterns), 1)
         score += (typical.means[arm][:, None] @ precision @ typical.x[arm]).mean(axis=0)[0]
-    return inverse @ score, typical.rows.functions @ inverse
+    coefficients = _inverse_information(trial, look, covariance[:, None]) @ score
+    noise = np.linalg.cholesky(typical.covariance)[:, None]
+    return Working(
+        coefficients, covariance[:, None], typical.means - typical.x @ coefficients, noise
+    )
 
 
-def _sandwich(trial: PlannedTrial, working: list[Array]) -> tuple[Array, Array]:
+def _inverse_information(trial: PlannedTrial, look: int, covariance: Array) -> Array:
+    """Of the coefficients, under a covariance as in `Working`."""
+    patterns, counts = _patterns(trial, look)
+    information = np.zeros(2 * trial.typical.x.shape[-1:])
+    for x, own, by_pattern in zip(trial.typical.x, covariance, counts, strict=True):
+        precision = np.tensordot(by_pattern, inverse_of_seen(own, patterns[:, None]), 1)
+        information += (x.swapaxes(1, 2) @ precision @ x).mean(axis=0)
+    return np.linalg.pinv(information, 1e-12, hermitian=True)
+
+
+def _sandwich(trial: PlannedTrial, working: list[Working]) -> tuple[Array, Array]:
     """`Actual.effects` and `Actual.joint`."""
     typical, subjects = trial.typical, trial.subjects
     arms, _, visits = typical.means.shape
-    limits = [_limits(trial, look, covariance) for look, covariance in enumerate(working)]
-    coefficients, per_score = (np.array(part) for part in zip(*limits, strict=True))
+    per_score = [
+        typical.rows.functions @ _inverse_information(trial, look, own.covariance)
+        for look, own in enumerate(working)
+    ]
     everybody = subjects.design.due_in_full(subjects.arms)
     patterns, counts = subjects.design.patterns(subjects.arms, everybody)
     chances = counts / everybody[:, -1:]
@@ -170,13 +216,15 @@ def _sandwich(trial: PlannedTrial, working: list[Array]) -> tuple[Array, Array]:
     groups, sizes = np.unique(np.column_stack([subjects.arm, *due]), axis=0, return_counts=True)
     joint = np.zeros((len(working) * arms,) * 2)
     for (arm, *visits_due), size in zip(groups, sizes, strict=True):
-        x, weights, shifts = typical.x[arm], [], []
-        for look, reach in enumerate(visits_due):
-            precisions = _precisions(working[look][arm], patterns & (np.arange(visits) < reach))
+        x, noises, shifts = typical.x[arm], [], []
+        for own, to_effects, reach in zip(working, per_score, visits_due, strict=True):
+            seen = patterns & (np.arange(visits) < reach)
+            precisions = inverse_of_seen(own.covariance[arm], seen[:, None])
             # Patterns by profiles by arms by visits: the weight of each outcome in each effect.
-            weights.append((per_score[look] @ x.swapaxes(1, 2)) @ precisions[:, None])
-            shifts.append(weights[-1] @ (typical.means[arm] - x @ coefficients[look])[..., None])
-        noise = np.concatenate(weights, axis=2) @ np.linalg.cholesky(typical.covariance[arm])
+            weights = (to_effects @ x.swapaxes(1, 2)) @ precisions
+            noises.append(weights @ own.noise[arm])
+            shifts.append(weights @ own.misfit[arm, ..., None])
+        noise = np.concatenate(noises, axis=2)
         shift = np.concatenate(shifts, axis=2)
         both = np.concatenate([noise, shift], axis=3)
         share = chances[arm] / len(x)  # of each pattern with each profile
@@ -184,4 +232,5 @@ def _sandwich(trial: PlannedTrial, working: list[Array]) -> tuple[Array, Array]:
         second_moment = np.tensordot(both * share[:, None, None, None], both, ((0, 1, 3),) * 2)
         joint += size * (second_moment - np.outer(mean, mean))
     shape = 1, len(working), arms, len(working), arms
+    coefficients = np.array([own.coefficients for own in working])
     return coefficients @ typical.rows.functions.T, joint.reshape(shape)

@@ -10,6 +10,7 @@ from seqmixed.model.planned import by_arm
 from seqmixed.planning.design import Design
 from seqmixed.planning.design_table import BOUNDS, HARM, shown
 from seqmixed.planning.simulate import Simulation
+from seqmixed.planning.stress import Stress
 from seqmixed.planning.wording import describe_scales, describe_scenario, describe_total
 from seqmixed.report.page import Part, grid, picture
 from seqmixed.report.plots import plot
@@ -17,7 +18,9 @@ from seqmixed.report.trial_sections import plan_in_words, software
 from seqmixed.result import Table
 
 
-def sections(design: Design, simulation: Simulation | None) -> dict[str, list[Part]]:
+def sections(
+    design: Design, simulation: Simulation | None, stress: Stress | None = None
+) -> dict[str, list[Part]]:
     """The report's sections in order."""
     plan = design.plan
     return {
@@ -31,6 +34,7 @@ def sections(design: Design, simulation: Simulation | None) -> dict[str, list[Pa
         "Power": _power(design),
         "Stopping": _stopping(design),
         "Simulation": [] if simulation is None else _simulation(design, simulation),
+        "Stress test": [] if stress is None else _stress(design, stress),
         "Versions": [software()],
     }
 
@@ -42,7 +46,7 @@ def _assumptions(design: Design) -> list[Part]:
         is_slope = model.time is not None and not model.compare_at
     columns = {
         "arm": arms,
-        f"true {'slope' if is_slope else 'mean'}": design.effects.to_numpy(),
+        f"true {_effect_name(design, is_slope)}": design.effects.to_numpy(),
         "subjects": by_arm("subjects", design.subjects, arms),
     }
     parts: list[Part] = [
@@ -53,10 +57,24 @@ def _assumptions(design: Design) -> list[Part]:
     if scenario.dropout_odds != 1:
         losses = "dropout to depend only on those already seen"
     parts.append(
-        f"Outcomes are taken to be normal, and {losses}. Probabilities come from numerical "
-        "integration at the assumed variances; confirm a small design by simulation."
+        f"Outcomes are taken to be {_distribution(design)}, and {losses}. Probabilities come from "
+        "numerical integration at the assumed variances; confirm a small design by simulation."
     )
     return parts
+
+
+def _effect_name(design: Design, is_slope: bool) -> str:
+    family = design.plan.model.family if design.plan.model else "normal"
+    return (
+        "slope" if is_slope else {"binomial": "log odds", "poisson": "log rate"}.get(family, "mean")
+    )
+
+
+def _distribution(design: Design) -> str:
+    scenario = design.scenario
+    if scenario.discrete:
+        return "binary" if scenario.family == "binomial" else "counts"
+    return "skewed" if scenario.skewness else "normal"
 
 
 def _looks(design: Design) -> list[Part]:
@@ -109,14 +127,29 @@ def _stopping(design: Design) -> list[Part]:
     ]
 
 
-def _simulation(design: Design, simulation: Simulation) -> list[Part]:
-    plan, scenario, run, *_ = simulation.summary().blocks
+def _differs(design: Design, other: Simulation | Stress) -> bool:
+    """Whether it was made with another plan, or other looks."""
     settings = [
         {name: value for name, value in result.plan.to_dict().items() if name != "arms"}
-        for result in (design, simulation)
+        for result in (design, other)
     ]
+    return settings[0] != settings[1] or other.looks != design.looks
+
+
+def _stress(design: Design, stress: Stress) -> list[Part]:
+    parts: list[Part] = [stress.verdict]
+    plan, scenario, *_ = stress.summary().blocks
+    if _differs(design, stress):
+        parts.append(f"Its plan or its looks differ from this design's. {plan}")
+    if stress.scenario != design.scenario:
+        parts.append(f"Its assumptions differ from this design's. {scenario}")
+    return [*parts, grid(stress.table(), stress.method), stress.changes_in_words, *stress.notes]
+
+
+def _simulation(design: Design, simulation: Simulation) -> list[Part]:
+    plan, scenario, run, *_ = simulation.summary().blocks
     parts: list[Part] = [str(run)]
-    if settings[0] != settings[1] or simulation.looks != design.looks:
+    if _differs(design, simulation):
         parts.append(f"Its plan or its looks differ from this design's. {plan}")
     if simulation.scenario != design.scenario:
         parts.append(f"Its assumptions differ from this design's. {scenario}")

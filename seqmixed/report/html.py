@@ -11,6 +11,7 @@ from seqmixed.monitor.trial import Trial
 from seqmixed.notes import Note, is_warning
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Simulation
+from seqmixed.planning.stress import Stress, stress
 from seqmixed.report import design_sections, masking, page, trial_sections
 from seqmixed.result import PathLike
 
@@ -79,12 +80,23 @@ def _fit(trial: Trial, data: Any, subjects: Any) -> tuple[Fit | None, str]:
     )
 
 
-def design_report(design: Design, path: PathLike, simulation: Simulation | None = None) -> Path:
+def design_report(
+    design: Design,
+    path: PathLike,
+    simulation: Simulation | None = None,
+    stressed: Stress | bool | None = False,
+) -> Path:
     """See `Design.report`."""
     target = page.check_target(path)
     if simulation is not None and not isinstance(simulation, Simulation):
         raise SeqmixedError(
             f"simulation must come from seqmixed.simulate, not be {type(simulation).__name__}."
         )
-    sections = design_sections.sections(design, simulation)
+    if not isinstance(stressed, Stress | bool | None):
+        raise SeqmixedError(
+            f"stress must come from seqmixed.stress, or be True, not be {type(stressed).__name__}."
+        )
+    if stressed is True:
+        stressed = stress(design.plan, design.scenario, design.looks)
+    sections = design_sections.sections(design, simulation, stressed or None)
     return page.write(target, "Design report", design.verdict, [], sections)

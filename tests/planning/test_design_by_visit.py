@@ -256,7 +256,6 @@ MMRM_PLAN = Plan(mmrm(), control="c")
 @pytest.mark.parametrize(
     ("plan", "options", "looks", "message"),
     [
-        (MMRM_PLAN.replace(inference="robust"), {}, [48], "not the sandwich"),
         (MMRM_PLAN, {}, [8, 48], "nobody at a visit"),
         (MMRM_PLAN, {"entry": 0}, BY_INFORMATION, "both fall at time 12"),
         (MMRM_PLAN, {}, {"completers": [50, 100]}, "expects only 80"),

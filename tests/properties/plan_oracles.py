@@ -152,7 +152,8 @@ def mirrored_outcomes_give_mirrored_decisions(case, trial, steps, folder):
         case = case.changed(better="higher" if plan.better == "lower" else "lower")
     if rule is not None and rule.effect is not None:
         case = case.changed(futility=replace(rule, effect=-rule.effect))
-    found = rerun(case.plan(), steps, lambda rows: export(case, rows.assign(y=-rows.y)))
+    mirror = 1 if case.source.family == "binomial" else 0
+    found = rerun(case.plan(), steps, lambda rows: export(case, rows.assign(y=mirror - rows.y)))
     signed = ["estimate", "futility_bound"]
     signed += [] if plan.contrasts == "omnibus" else ["statistic"]
     signed += ["boundary"] if plan.sides == 1 else []
@@ -165,6 +166,8 @@ def a_corrected_export_equals_a_clean_one(case, trial, steps, folder):
     """The first look tests nothing, so that its mistake can decide nothing."""
     first, rows = steps[0][0], subjects(case)
     column, wrong = ("age", 99) if "age" in case.source.formula else ("y", 9)
+    if case.source.family == "binomial":
+        wrong = 1
     mistaken = first.assign(**{column: first[column].mask(first.id == 0, wrong)})
     tables = []
     for data in (first, mistaken):
@@ -227,6 +230,8 @@ def has_closed_form(case):
 
 def can_be_mirrored(case):
     """A one-sided test of the control minus an arm has no mirror image that a plan accepts."""
+    if case.source.family == "poisson":
+        return False
     return case.settings["contrasts"] != ["c - a"] or case.settings["sides"] == 2
 
 

@@ -29,6 +29,10 @@ class Source:
     def repeated(self):
         return "time" in self.arguments
 
+    @property
+    def family(self):
+        return self.arguments.get("family", "normal")
+
     def model(self, formula=None):
         if self.formula is None:
             return None
@@ -37,6 +41,7 @@ class Source:
 
 BY_ARM = {"random": "~ 0 + t", "variance": "by-arm"}
 MMRM = {"time": "t", "covariance": ["unstructured", "ar1"], "compare_at": 2}
+BINARY = {"time": "t", "family": "binomial", "covariance": "ar1", "compare_at": 2}
 
 # Each with its share of the plans. Fits cost most of the time.
 SOURCES = {
@@ -49,6 +54,8 @@ SOURCES = {
     "slopes by arm": (1, Source("y ~ arm * t", "y ~ 0 + arm / t", {"time": "t"} | BY_ARM)),
     "mmrm": (2, Source("y ~ arm * C(t) + age", "y ~ 0 + arm:C(t) + I(age - 50)", MMRM)),
     "serial": (1, Source("y ~ arm * t", "y ~ 0 + arm / t", {"time": "t", "covariance": "ar1"})),
+    "binary": (1, Source("y ~ arm * C(t)", "y ~ 0 + arm:C(t)", BINARY)),
+    "counts": (1, Source("y ~ arm", "y ~ 0 + arm", {"family": "poisson", "exposure": "weeks"})),
 }
 
 # Arguments of Plan that are drawn independently. A value that repeats is drawn more often.
@@ -189,10 +196,22 @@ def subjects(case):
     people["age"] = rng.normal(50, 8, len(people)).round(1)
     people["y"] = 2 + means + rng.normal(size=len(people))
     if not case.source.repeated:
-        return people
+        return as_family(case.source.family, people)
     people["level"] = rng.normal(size=len(people))
     rows = people.merge(pd.DataFrame({"t": VISITS}), how="cross")
-    return rows.assign(y=rows.level + rows.y * rows.t + rng.normal(0, 0.3, len(rows)))
+    rows["y"] = rows.level + rows.y * rows.t + rng.normal(0, 0.3, len(rows))
+    return as_family(case.source.family, rows)
+
+
+def as_family(family, rows):
+    """Normal outcomes made binary or counts. Each arm's first three subjects prevent separation."""
+    if family == "normal":
+        return rows
+    rows = rows.assign(weeks=1 + rows.place % 2)
+    y = (rows.weeks * np.exp(rows.y / 2)).round()
+    if family == "binomial":
+        y = (rows.y > 2 * rows.t).astype(float)
+    return rows.assign(y=y.mask(rows.place < 3, (rows.place == 2).astype(float)))
 
 
 def by_arm(rows):

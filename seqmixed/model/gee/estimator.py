@@ -1,12 +1,15 @@
 """The estimator for binary and count outcomes."""
 
-from typing import NoReturn
-
 import numpy as np
 
 from seqmixed.errors import SeqmixedError, listing
-from seqmixed.model.estimator import VisitGrid
+from seqmixed.model.estimates import Estimates
+from seqmixed.model.estimator import VisitGrid, Working
+from seqmixed.model.gee.batch import GeeBatch
+from seqmixed.model.gee.expected import solution, working_model
 from seqmixed.model.gee.fitted import Fitted, NoSolution
+from seqmixed.model.gee.projection import Projection, pattern_counts
+from seqmixed.model.gee.solver import Equations
 from seqmixed.model.rows import PlannedRows, Rows
 from seqmixed.model.specification import Specification
 from seqmixed.model.truth import Truth
@@ -53,12 +56,27 @@ class EstimatingEquations:
             "Merge such levels or take the term out of the formula, or wait for more data."
         )
 
-    def batch(self, grid: VisitGrid) -> NoReturn:
-        """Scenarios are normal, so there is nothing to fit."""
-        raise SeqmixedError(
-            "A scenario has normal outcomes, so it cannot plan a model with a family."
-        )
+    def _equations(self, population: Rows) -> Equations:
+        return Equations(self._model.family, self._model.structures, population)
 
-    def at_truth(self, truth: Truth, population: Rows, planned: PlannedRows) -> NoReturn:
-        """As `batch`."""
-        self.batch(VisitGrid(planned))
+    def batch(self, grid: VisitGrid) -> GeeBatch:
+        """A fitter for one batch of simulated trials."""
+        if grid.known is not None:
+            raise SeqmixedError(
+                f"The variance of a {self._model.family} outcome depends on its unknown mean, so "
+                "it cannot be known. Leave known_variances out."
+            )
+        return GeeBatch(self._equations(grid.population.rows), grid)
+
+    def at_truth(self, truth: Truth, population: Rows, planned: PlannedRows) -> Estimates:
+        """The working model's covariance, as a look projects it. See `working_model`."""
+        equations = self._equations(population)
+        patterns = pattern_counts(planned.rows, equations.times)
+        cov = Projection(equations, planned).cov(*solution(equations, truth, population, *patterns))
+        return Estimates.exact(np.zeros(cov.shape[:2]), cov)
+
+    def working_model(
+        self, truth: Truth, population: Rows, patterns: Array, counts: Array
+    ) -> Working:
+        """The limit of fits to `PlannedDesign.patterns`. ``population`` has the true predictor."""
+        return working_model(self._equations(population), truth, population, patterns, counts)

@@ -14,14 +14,16 @@ from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import Estimates
 from seqmixed.model.estimator import UsersDesign, Variances
 from seqmixed.model.families import mean_of, variance_of, working_residuals
-from seqmixed.model.gee.working import correlations, estimate_correlation
+from seqmixed.model.gee.working import (
+    CERTAIN,
+    ITERATIONS,
+    TOLERANCE,
+    correlations,
+    estimate_correlation,
+)
 from seqmixed.model.rows import Rows
 from seqmixed.notes import Note
 from seqmixed.result import Array
-
-_ITERATIONS = 100
-_TOLERANCE = 1e-9  # the largest change of a linear predictor at which the fit has converged
-_CERTAIN = 1e-9  # a variance below this share of the largest belongs to a mean at its limit
 
 
 class NoSolution(SeqmixedError):
@@ -65,14 +67,14 @@ class Fitted:
     def _working_rows(self) -> Rows:
         predictor = self._rows.x @ self.coefficients + self._offset
         variance = variance_of(self._family, mean_of(self._family, predictor))
-        if (certain := variance < _CERTAIN * min(variance.max(), 1)).any():
+        if (certain := variance < CERTAIN * min(variance.max(), 1)).any():
             raise NoSolution("separation", variance < 1e4 * variance[certain].max())
         residuals = working_residuals(self._family, self._rows.y, predictor)
         return replace(self._rows, y=residuals, predictor=predictor)
 
     def _solve(self) -> None:
         """Fisher scoring, with the scale and the correlation estimated anew at each step."""
-        for _ in range(_ITERATIONS):
+        for _ in range(ITERATIONS):
             self._working = self._working_rows()
             self._estimate_nuisance(self._working)
             products = self.products(self._working)
@@ -80,7 +82,7 @@ class Fitted:
             step = np.linalg.solve(self._information, products[:-1, -1])
             change = np.abs(self._rows.x @ step).max()
             self.coefficients = self.coefficients + step / max(change / 3, 1)
-            if change < _TOLERANCE:
+            if change < TOLERANCE:
                 return
         raise NoSolution(f"The estimating equations do not converge under {self._structure}.")
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from seqmixed.result import Array
 
+ITERATIONS = 100
+TOLERANCE = 1e-9  # the largest change of a linear predictor at which a fit has converged
+CERTAIN = 1e-9  # a variance below this share of the largest belongs to a mean at its limit
 _LARGEST = 0.999
 _START = np.linspace(-0.95, 0.95, 39)
 

@@ -177,7 +177,14 @@ class MarginalBatch:
             self._projected(covariance, self._sd[trials]),
             singular(covariance),
             np.full(len(trials), choice.rank > 0),
+            self._on_grid(covariance) * self._sd[trials, None, None, None] ** 2,
+            np.zeros((len(trials), 1, 0, 0)),
         )
+
+    def _on_grid(self, covariance: Covariance) -> Array:
+        """Trials by strata by visits by visits."""
+        times, strata = self._clipped(covariance), range(covariance.strata)
+        return np.concatenate([covariance.at_times(s, times, self._z[None]) for s in strata], 1)
 
     def _projected(self, covariance: Covariance, sd: Array) -> Array | None:
         """The effects' covariance at the planned end."""
@@ -235,4 +242,6 @@ def _joined(parts: list[BatchLook]) -> BatchLook:
         joined(projected) if projected else None,
         joined([part.singular for part in parts]),
         joined([part.fell_back for part in parts]),
+        joined([part.errors for part in parts]),
+        joined([part.cov_re for part in parts]),
     )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from seqmixed.model.cells import design_basis
 from seqmixed.model.marginal.blocks import Block
 from seqmixed.result import Array
 
@@ -30,17 +31,8 @@ class Subjects(NamedTuple):
     @classmethod
     def of(cls, x: Array, y: Array) -> "Subjects":
         """From ``x`` as trials (or one for all), columns, visits, subjects."""
-        _, columns, visits, subjects = x.shape
-        flat = x.reshape(len(x), -1, subjects)
-        total = np.einsum("tas,tas->", flat, flat)
-        for sample in (flat[:4], flat):  # the first trials nearly always span the rest
-            values, vectors = np.linalg.eigh(np.tensordot(sample, sample, ((0, 2), (0, 2))))
-            basis = vectors[:, values > 1e-14 * values[-1]].T
-            features = basis @ flat
-            if (features**2).sum() > (1 - 1e-12) * total:
-                break
-        features = np.broadcast_to(features, (len(y), *features.shape[1:]))
-        return cls(basis.reshape(-1, columns, visits).swapaxes(1, 2), features, y)
+        basis, features = design_basis(x)
+        return cls(basis, np.broadcast_to(features, (len(y), *features.shape[1:])), y)
 
     def take(self, trials: Array) -> "Subjects":
         """The subjects of some of the trials."""

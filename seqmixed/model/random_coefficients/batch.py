@@ -64,6 +64,7 @@ class BatchFitter:
         if self._end is not None and self._end_moments is not None:
             moments = self._end_moments.take(np.zeros(len(fitted), int))
             planned = moments.generalised(components, self._end.functions)[1]
+        scale, to_z = components.scale[..., None, None], self._coordinates.to_z
         return BatchLook(
             fitted=fitted,
             estimates=estimates,
@@ -72,6 +73,8 @@ class BatchFitter:
             planned=planned,
             singular=is_singular(components.psi),
             fell_back=np.zeros(len(fitted), bool),
+            errors=scale * np.eye(len(self._subjects.due)),
+            cov_re=scale * (to_z @ components.psi @ to_z.T)[:, None],
         )
 
     def _moments(self, seen: Array) -> Moments:
