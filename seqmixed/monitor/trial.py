@@ -1,37 +1,32 @@
-"""A trial under way: its plan and the looks made so far."""
+"""A trial under way: its looks, their analysis and its record."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from seqmixed import limits
-from seqmixed.errors import SeqmixedError, check_choice, check_count, check_number
-from seqmixed.model.columns import label
-from seqmixed.model.fit import Fit
-from seqmixed.monitor import looking_ahead, record, repeated_p
-from seqmixed.monitor.alpha_spent import check_can_spend
-from seqmixed.monitor.amendment import Amendment, in_force, in_order, new_amendment
-from seqmixed.monitor.blinded import BlindedReview, Wishes, review
-from seqmixed.monitor.contrasts import as_list
+from seqmixed.errors import SeqmixedError
+from seqmixed.monitor import record, repeated_p
+from seqmixed.monitor.amendment import Amendment, in_order
 from seqmixed.monitor.export.intake import Export
 from seqmixed.monitor.export.prepare import Prepared
-from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates, was_estimable
-from seqmixed.monitor.look import Look, brief, resume
-from seqmixed.monitor.next_look import next_look, versions
-from seqmixed.monitor.next_stage import NextStage, SizeRule, size_next_stage
+from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
+from seqmixed.monitor.look import Look, brief
+from seqmixed.monitor.next_look import next_look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.tabulate import COLUMNS
+from seqmixed.monitor.trial_steering import SteeredTrial
 from seqmixed.monitor.verify import Verification, verify
 from seqmixed.monitor.wording import describe_plan
-from seqmixed.result import Block, PathLike, Result, Table
+from seqmixed.result import Block, PathLike, Table
 
 
-class Trial(Result):
+class Trial(SteeredTrial):
     """A trial monitored by a `Plan`.
 
     Parameters
@@ -57,36 +52,6 @@ class Trial(Result):
     >>> trial.look({"drug - placebo": (0.62, 0.2)}, fraction=0.5).verdict
     'The trial stops at look 1: drug - placebo is rejected (above zero).'
     """
-
-    def __init__(self, plan: Plan) -> None:
-        if not isinstance(plan, Plan):
-            raise SeqmixedError(f"A Trial takes a seqmixed.Plan, not {type(plan).__name__}.")
-        self._plan = plan
-        self._saved_plan: Any = None  # the plan as a loaded record held it
-        self.looks: tuple[Look, ...] = ()
-        self.overruns: tuple[Look, ...] = ()
-        self.amendments: tuple[Amendment, ...] = ()
-        self.fit: Fit | None = None
-
-    @property
-    def plan(self) -> Plan:
-        """The plan, which cannot change."""
-        return self._plan
-
-    @property
-    def current_plan(self) -> Plan:
-        """The plan with the total of the last amendment, which the next look will use."""
-        return in_force(self.plan, self.amendments, len(self.looks))
-
-    @property
-    def _last_plan(self) -> Plan:
-        """The plan that held at the last look."""
-        return in_force(self.plan, self.amendments, len(self.looks) - 1)
-
-    @property
-    def ended(self) -> bool:
-        """Whether the trial has stopped or reached its end."""
-        return bool(self.looks) and self.looks[-1].ended
 
     def look(
         self,
@@ -154,152 +119,6 @@ class Trial(Result):
         look, self.fit = next_look(self.current_plan, self.looks, data, request)
         self.looks += (look,)
         return look
-
-    def _can_resume(self) -> bool:
-        """Whether nothing but a non-binding rule, of futility or harm, has stopped the trial."""
-        last = self.looks[-1]
-        if last.final or self.overruns:
-            return False
-        monitor = resume(self.plan, last.arms, self.looks)
-        futile = monitor.can_overrule & ~monitor.withdrawn_contrasts
-        return bool(futile.any() and not monitor.stopped_by_rejection[0])
-
-    def amend(self, *, total: Any, reason: str) -> Amendment:
-        """Change the planned end. Earlier looks and the alpha spent stand.
-
-        Outside the combination procedure, the change must not depend on the observed effects.
-
-        Parameters
-        ----------
-        total
-            The new total from the trial's start, as in `Plan`. If the plan's total is a design,
-            give the keys that change, such as ``{"subjects": 80}``.
-        reason
-            Why, for the record. A masked report withholds it.
-
-        Returns
-        -------
-        Amendment
-            Dated, and added to `amendments`. It enters the record's chain of checksums.
-
-        Examples
-        --------
-        >>> trial = Trial(Plan(control="c", timing="information", total=50))
-        >>> _ = trial.amend(total=100, reason="A smaller effect now matters.")
-        >>> trial.look({"a - c": (0.3, 0.2)}).heading()[:21]
-        'Look 1: fraction 0.25'
-        """
-        if self.ended and not self._can_resume():
-            raise SeqmixedError(
-                f"The trial ended at look {len(self.looks)}, so its total cannot change. Analyse "
-                "data that came later as an overrun."
-            )
-        made = new_amendment(self.plan, self.looks, self.amendments, total, reason, versions())
-        self.amendments += (made,)
-        return made
-
-    def blinded_review(
-        self,
-        data: pd.DataFrame,
-        *,
-        effect: float | None = None,
-        power: float = 0.9,
-        least: int | None = None,
-        most: int | None = None,
-        arms: int | Sequence[Any] | None = None,
-        date: str | None = None,
-        dropout: float | Sequence[float] | None = None,
-        subjects: pd.DataFrame | None = None,
-    ) -> BlindedReview:
-        """Estimate the variances and the dropout without the arms, and find the size needed.
-
-        It is no look: it spends nothing, and changes nothing until its total is given to `amend`.
-
-        Parameters
-        ----------
-        data
-            An export as for `look`, which needs no column of arms. If it has one, that is ignored.
-        effect, power
-            The true value of a contrast, by default the plan's ``effect``, and the probability with
-            which that contrast is to be rejected.
-        least, most
-            The limits on the subjects of an arm; of the smallest, if the arms differ.
-        arms
-            The arms' labels or their number, if neither the plan nor a look has named them.
-        date
-            The column of the visits' dates, which tell dropouts from subjects still in follow-up.
-            By default it is that of the plan's ``data``, or one called ``"date"``.
-        dropout
-            The share gone by the last visit, or by each, in place of an estimate.
-        subjects
-            The frame with a row per subject, such as ADSL, if the plan's ``data`` join one.
-
-        Returns
-        -------
-        BlindedReview
-            The ``subjects`` an arm and the ``total`` that restore the power, with nothing by arm.
-
-        Examples
-        --------
-        >>> from seqmixed import Model
-        >>> trial = Trial(Plan(Model("y ~ arm", "arm"), control="a", total=30))
-        >>> trial.blinded_review(pd.DataFrame({"y": [-1, 1] * 10}), effect=1, arms=2).subjects
-        24
-        """
-        wishes = Wishes(effect, power, least, most, arms, date, dropout)
-        known = self.looks[0].arms if self.looks else None
-        return review(self.current_plan, known, data, subjects, wishes)
-
-    def next_stage(
-        self,
-        power: float = 0.9,
-        *,
-        least: int,
-        most: int,
-        effect: float | None = None,
-        close: Sequence[Any] | None = None,
-        subjects: float | Mapping[Any, float] | None = None,
-    ) -> NextStage:
-        """Size the next stage of a combination test for a conditional power. Nothing is changed.
-
-        Parameters
-        ----------
-        power
-            The probability of rejecting the most promising open contrast.
-        least, most
-            The limits on the subjects to add to an arm; to the smallest, if the arms differ.
-        effect
-            The true value of each contrast; by default its estimate.
-        close
-            The arms that will be dropped. Give them to the next look's ``close`` too.
-        subjects
-            For a plan without a model, the subjects so far: one number for every arm, or by arm.
-
-        Returns
-        -------
-        NextStage
-            The ``subjects`` to add by arm, and the ``total`` to give to `amend`.
-
-        Examples
-        --------
-        >>> trial = Trial(Plan(control="c", sides=1, procedure="combination", fractions=[0.5, 1]))
-        >>> _ = trial.look({"a - c": (0.1, 0.2), "b - c": (0.4, 0.2)})
-        >>> trial.next_stage(0.8, least=50, most=99, close=["a"], subjects=50).subjects["b"].item()
-        50
-        """
-        if self.plan.procedure != "combination":
-            raise SeqmixedError(
-                "Only procedure='combination' keeps its error rate when the size follows the "
-                "observed effects. For this plan, use blinded_review."
-            )
-        if not self.looks or self.ended:
-            raise SeqmixedError("A stage is sized after a look at which the trial goes on.")
-        rule, last = SizeRule.checked(power, least, most, effect), self.looks[-1]
-        check_can_spend(self.plan)
-        monitor = resume(self._last_plan, last.arms, self.looks)
-        closing = [] if close is None else [label(arm) for arm in as_list("close", close)]
-        monitor.withdraw(monitor.family.select_arms(closing)[None])
-        return size_next_stage(monitor, last, rule, subjects)
 
     def overrun(self, data: Any, *, subjects: pd.DataFrame | None = None) -> FinalEstimates:
         """Analyse all the data, with those that came after the end. The decision stands.
@@ -388,90 +207,6 @@ class Trial(Result):
         if not self.looks:
             return table.assign(p_repeated=np.nan)
         return table.assign(p_repeated=repeated_p.of_looks(self._last_plan, self.looks).ravel())
-
-    def conditional_power(
-        self, effect: float | None = None, *, looks: Literal["next", "planned"] = "next"
-    ) -> Table:
-        """Each undecided contrast's probability of rejection in the rest of the trial.
-
-        Where the plan says which direction is better, only a rejection in that direction counts.
-
-        Parameters
-        ----------
-        effect
-            The true value of each contrast; by default its estimate.
-        looks
-            ``"next"`` takes the next look as the last. ``"planned"`` counts all the plan's
-            ``fractions`` that remain, as the combination procedure always does.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By contrast: the ``effect``, its ``information_fraction``, the ``final_boundary`` on
-            the z scale with the sign that a look's table gives it, and the ``conditional_power``.
-            If the plan has an ``effect`` and none is given here, ``design_power`` is that at it.
-
-        Examples
-        --------
-        >>> trial = Trial(Plan(control="c", alpha=0.025, sides=1))
-        >>> _ = trial.look({"a - c": (0.3, 0.2)}, fraction=0.5)
-        >>> trial.conditional_power()["conditional_power"].round(2).tolist()
-        [0.59]
-        """
-        if not self.looks or (self.ended and not self._can_resume()):
-            raise SeqmixedError("Conditional power needs a trial that has had a look and goes on.")
-        assumed = None if effect is None else check_number("effect", effect)
-        planned = check_choice("looks", looks, ("next", "planned")) == "planned"
-        if self.plan.procedure == "combination":
-            check_can_spend(self.plan)
-        return looking_ahead.conditional_powers(
-            self._last_plan, self.current_plan, self.looks, assumed, planned
-        )
-
-    def allocate(self, cohort: int) -> pd.Series:
-        """Split the next cohort among the arms, by the plan's allocation rule.
-
-        The open arms get equal shares if the look that the rule goes by could not estimate
-        every contrast.
-
-        Parameters
-        ----------
-        cohort
-            The number of new subjects.
-
-        Returns
-        -------
-        pandas.Series
-            Whole numbers of subjects by arm, which add up to ``cohort``.
-
-        Examples
-        --------
-        >>> from seqmixed import Model, datasets
-        >>> chicks = datasets.load("chicks")
-        >>> model = Model("weight ~ diet * day", arm="diet", time="day", subject="chick")
-        >>> plan = Plan(model, control="control", better="higher", total=600, allocation="best")
-        >>> trial = Trial(plan)
-        >>> _ = trial.look(chicks[chicks["day"] <= 2])
-        >>> sorted(trial.allocate(20))
-        [4, 4, 4, 8]
-        """
-        if self.plan.allocation is None or self.plan.model is None:
-            raise SeqmixedError("The plan needs a model and an allocation, such as 'efficient'.")
-        if not self.looks or self.ended:
-            raise SeqmixedError("A cohort is split after a look at which the trial goes on.")
-        last, planned = self.looks[-1], self.looks[-1].memory["planned"]
-        rule = self.plan.allocation
-        if not was_estimable(self.looks[0] if rule.rule == "anscombe" else last).all():
-            rule = replace(rule, rule="pairwise")
-        split = looking_ahead.allocate(
-            rule,
-            resume(self._last_plan, last.arms, self.looks),
-            np.array([[look.effects for look in self.looks]]),
-            np.array([last.subjects]),
-            None if planned is None else np.array([planned]),
-            check_count("cohort", cohort, 1, limits.SUBJECTS),
-        )
-        return pd.Series(split[0], pd.Index(last.arms, name="arm"), name="subjects")
 
     def verify(self, exports: Sequence[Any], *, subjects: Any = None) -> Verification:
         """Make every look again from its export, and compare the results with those kept.
