@@ -67,7 +67,7 @@ def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> Fin
         table, words = _stage_wise(monitor, looks)
     else:
         table, words = _bootstrap(monitor, looks)
-        table = table.assign(**_repeated(plan, looks))[estimable].reset_index(drop=True)
+        table = _with_repeated(table, plan, looks)[estimable].reset_index(drop=True)
         words += _REPEATED
     if plan.model is not None and plan.model.ratio and "adjusted" in table:
         limits = [table.get(name, table["adjusted"] * np.nan) for name in ("lower", "upper")]
@@ -76,16 +76,15 @@ def final_estimates(plan: Plan, looks: Sequence[Look], preface: str = "") -> Fin
     return FinalEstimates(table, preface + words)
 
 
-def _repeated(plan: Plan, looks: Sequence[Look]) -> dict[str, Array]:
-    """Each contrast's simultaneous interval and repeated p-value, from its last test."""
-    contrasts = np.arange(len(looks[0].results))
-    at = _last_tested(looks)
+def _with_repeated(table: Table, plan: Plan, looks: Sequence[Look]) -> Table:
+    """Add each contrast's simultaneous interval at its ``look``, and its last repeated p-value."""
+    contrasts, at = np.arange(len(table)), table["look"].to_numpy() - 1
     columns = {
         name: np.array([look.results[name] for look in looks])[at, contrasts]
         for name in ("lower", "upper")
     }
-    columns[repeated_p.COLUMN] = repeated_p.of_looks(plan, looks)[at, contrasts]
-    return columns
+    columns[repeated_p.COLUMN] = repeated_p.of_looks(plan, looks)[_last_tested(looks), contrasts]
+    return table.assign(**columns).dropna(axis=1, how="all")
 
 
 def _last_tested(looks: Sequence[Look]) -> Array:
@@ -107,7 +106,7 @@ def _combined(plan: Plan, looks: Sequence[Look]) -> tuple[Table, str]:
         "The adjusted estimate weights the stages as the test does. That allows for a change of "
         "size, but not for the choice of an arm or for stopping early."
     )
-    table = Table(rows).assign(**_repeated(plan, looks))
+    table = _with_repeated(Table(rows), plan, looks)
     return table.dropna(subset="adjusted").reset_index(drop=True), words + _REPEATED
 
 

@@ -130,7 +130,8 @@ def _evidence(
                 f"These are the same data as at look {same[-1].number}. Use the new export; to end "
                 "the trial on the last look's data, flag the look as final."
             )
-        evidence = replace(evidence, fraction=earlier[-1].fraction)
+        if plan.procedure != "combination":  # whose stages have their planned fractions
+            evidence = replace(evidence, fraction=earlier[-1].fraction)
     kept = request.remakes
     if kept and kept.memory["planned"] and evidence.planned is None:  # it was part of a replay
         planned = np.array([kept.memory["planned"]])

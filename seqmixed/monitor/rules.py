@@ -172,7 +172,8 @@ class Monitor:
         """The fraction, which never runs backwards, and whether the look is the last."""
         plan, look, listed = self.plan, self.look + 1, self.spending.listed
         if self.combination is not None:
-            return stage_fraction(plan, look, evidence.fraction, final)
+            abandoned = not self.open_contrasts.any()  # which may be flagged final at any stage
+            return stage_fraction(plan, look, evidence.fraction, final and not abandoned)
         fraction: Array | None = np.array([evidence.fraction])
         if evidence.fraction is None:
             fraction = fraction_reached(

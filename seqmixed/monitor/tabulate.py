@@ -133,8 +133,9 @@ def _futility_bounds(monitor: Monitor, step: Step, tries: dict[int, Comparison])
     deviates = np.broadcast_to(step.futility_bound[0], size)
     cumulative = monitor.plan.sign * t_of_z(deviates, found.df[0])
     shown = np.full(size, np.nan)
+    settled = np.minimum(monitor.decisions.rejected_at, monitor.decisions.harm_at)[0] < NEVER
     for contrast, tried in tries.items():
-        if np.isinf(deviates[contrast]) or monitor.decisions.rejected_at[0, contrast] < NEVER:
+        if np.isinf(deviates[contrast]) or settled[contrast]:
             continue
         shown[contrast] = _on_tested_scale(step, tried, contrast, cumulative[contrast])
     return shown

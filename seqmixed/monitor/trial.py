@@ -108,7 +108,8 @@ class Trial(SteeredTrial):
 
     def _advance(self, data: Export | Prepared, request: LookRequest) -> Look:
         if self.ended and not (request.overrule and self._can_resume()):
-            way_on = " To go on despite futility, use overrule." if self._can_resume() else ""
+            rule = "futility" if self.plan.harm is None else "futility or harm"
+            way_on = f" To go on despite {rule}, use overrule." if self._can_resume() else ""
             raise SeqmixedError(
                 f"The trial ended at look {len(self.looks)}, so it takes no further look. Analyse "
                 f"data that came later as an overrun.{way_on}"

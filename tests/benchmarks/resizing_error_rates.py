@@ -53,6 +53,7 @@ def selection(name, model, trials):
         "global null": {"c": 0, "a": 0, "b": 0, "d": 0},
         "one dose works a little": {"c": 0, "a": 0, "b": 0, "d": 0.1},
         "two doses harm": {"c": 0, "a": 0, "b": -0.5, "d": -0.5},
+        "one dose works well": {"c": 0, "a": 0, "b": 0, "d": 1.5},
     }
     for seed, (null, slopes) in enumerate(nulls.items(), 1):
         truth = scenario(slopes, 50)

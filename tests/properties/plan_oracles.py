@@ -37,6 +37,10 @@ def the_table_agrees_with_its_decisions(case, trial, steps, folder):
     assert table.fraction.is_monotonic_increasing
     table = table[table.tested]
     rejected, futile = table.decision == "reject", table.decision == "futile"
+    known = table.p_repeated.notna()
+    assert list((table.p_repeated <= plan.alpha)[known]) == list(rejected[known])
+    if plan.harm:
+        assert list(plan.sign * table.statistic <= plan.sign * table.harm_bound) == list(table.harm)
     assert list(table.p_value <= table.alpha_spent) == list(rejected)
     size = table.statistic.abs() if plan.sides == 2 else plan.sign * table.statistic
     boundary = table.boundary if plan.sides == 2 else plan.sign * table.boundary
@@ -157,6 +161,7 @@ def mirrored_outcomes_give_mirrored_decisions(case, trial, steps, folder):
     signed = ["estimate", "futility_bound"]
     signed += [] if plan.contrasts == "omnibus" else ["statistic"]
     signed += ["boundary"] if plan.sides == 1 else []
+    signed += ["harm_bound"] if plan.harm else []
     found[signed] = -found[signed]
     found["lower"], found["upper"] = -found.upper, -found.lower
     assert_same(found, trial.table(), TESTS + ESTIMATES)
@@ -171,7 +176,7 @@ def a_corrected_export_equals_a_clean_one(case, trial, steps, folder):
     mistaken = first.assign(**{column: first[column].mask(first.id == 0, wrong)})
     tables = []
     for data in (first, mistaken):
-        other = Trial(trial.plan)
+        other = Trial(trial.plan.replace(harm=None, harm_spending=None))
         other.look(data, test=[], **timing_of(case, 0) | {"fraction": case.fractions[0]})
         tables.append(other.look(rows, **timing_of(case, len(case.entered) - 1)).table())
     for name in ("estimate", "se", "df", "statistic"):
@@ -190,7 +195,9 @@ def a_record_goes_on_and_is_shown(case, trial, steps, folder):
     assert other.table().equals(trial.table())
     assert other.summary() == trial.summary()
     estimates = other.final_estimates().table().select_dtypes("number")
-    assert np.isfinite(estimates.drop(columns="df", errors="ignore")).all(axis=None)
+    # A look that spends nothing has no finite interval, and some procedures no repeated p-value.
+    optional = ["df", "lower", "upper", "p_repeated"] if "look" in estimates else ["df"]
+    assert np.isfinite(estimates.drop(columns=optional, errors="ignore")).all(axis=None)
 
 
 def look_ahead(trial):
@@ -225,7 +232,12 @@ def is_fitted(case):
 
 def has_closed_form(case):
     plain = case.source.formula in (None, "y ~ arm") and not case.source.arguments
-    return plain and case.settings["inference"] != "robust"
+    return plain and case.settings["inference"] != "robust" and may_end_early(case)
+
+
+def may_end_early(case):
+    """The combination procedure makes all its looks, and keeps each stage's test as it was."""
+    return case.settings["procedure"] != "combination"
 
 
 def can_be_mirrored(case):
@@ -242,7 +254,11 @@ ORACLES = [
     (one_look_equals_the_fixed_test, has_closed_form, 0.5),
     (a_reparametrised_formula_changes_nothing, is_fitted, 0.25),
     (mirrored_outcomes_give_mirrored_decisions, can_be_mirrored, 0.15),
-    (a_corrected_export_equals_a_clean_one, is_fitted, 0.2),
+    (
+        a_corrected_export_equals_a_clean_one,
+        lambda case: is_fitted(case) and may_end_early(case),
+        0.2,
+    ),
     (a_record_goes_on_and_is_shown, lambda case: True, 0.08),
     (a_record_verifies_and_is_reported, lambda case: True, 0.015),  # last: it adds an overrun
 ]

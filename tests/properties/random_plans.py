@@ -179,7 +179,21 @@ def draw(seed):
             case.plan()
         except SeqmixedError:
             continue
+        return with_rare_option(case)
+
+
+def with_rare_option(case):
+    """Options that so few combinations accept that they are tried on a finished plan instead."""
+    rng = np.random.default_rng([case.seed, 4])
+    combination = {"procedure": "combination", "fractions": case.fractions, "sides": 1}
+    combination |= {"statistic": "cumulative", "allocation": None}
+    harm = {"harm": 0.2, "harm_spending": pick(rng, [None, "obf", [0.1]])}
+    changed = case.changed(**pick(rng, [combination, harm, {}]))
+    try:
+        changed.plan()
+    except SeqmixedError:
         return case
+    return changed
 
 
 def subjects(case):
@@ -239,7 +253,10 @@ def committee(rng, trial, closed):
         return {}
     table, family = trial.looks[-1].table(), plan.family(plan.arms)
     reopenable = ~family.involving(np.isin(plan.arms, list(closed)))
-    futile = list(table.contrast[(table.decision == "futile") & reopenable])
+    if plan.procedure == "combination":  # a contrast cannot miss a stage
+        reopenable &= table.tested
+    harmful = (table.decision == "not rejected") & table.get("harm", False)
+    futile = list(table.contrast[((table.decision == "futile") | harmful) & reopenable])
     rejection_ends = plan.procedure in ("stop", "directional") and "reject" in set(table.decision)
     can_overrule = not (plan.binding or rejection_ends or trial.looks[-1].final)
     if futile and can_overrule and chance < 0.6:
