@@ -66,7 +66,9 @@ def _looking(command: Any) -> None:
     look.add_argument("--at", type=number_or_text, help="the look's date or calendar time")
     look.add_argument("--test", nargs="+", metavar="CONTRAST", help="test only these now")
     look.add_argument("--close", nargs="+", metavar="ARM", help="close these arms first")
-    look.add_argument("--overrule", nargs="+", metavar="CONTRAST", help="go on despite futility")
+    look.add_argument(
+        "--overrule", nargs="+", metavar="CONTRAST", help="go on despite futility or harm"
+    )
     look.add_argument("--overrun", action="store_true", help="the data came after the end")
     _reading(look)
 
@@ -77,7 +79,11 @@ def _reviewing(command: Any) -> None:
     view = status.add_mutually_exclusive_group()
     view.add_argument("--final-estimates", action="store_true", help="estimates after the end")
     view.add_argument("--conditional-power", action="store_true", help="if the next look is final")
+    view.add_argument("--repeated-p", action="store_true", help="p-values to compare with alpha")
     view.add_argument("--allocate", type=int, metavar="COHORT", help="split the next cohort")
+    status.add_argument(
+        "--planned-looks", action="store_true", help="conditional power over all that remain"
+    )
     status.add_argument("--effect", type=float, help="the effect that conditional power assumes")
 
     verify = command("verify", "make a record's looks again from their exports")
@@ -91,6 +97,38 @@ def _reviewing(command: Any) -> None:
     report.add_argument("--data", help="the last look's export, for curves and diagnostics")
     report.add_argument("--mask", action="store_true", help="hide the arms' names")
     _reading(report)
+
+
+def _resizing(command: Any) -> None:
+    amend = command("amend", "change a running trial's total, and append that to the record")
+    amend.add_argument("record", help="the trial's record")
+    amend.add_argument("--reason", required=True, help="why, for the record")
+    amend.add_argument("--total", help="the new end: a number, a date, or a design as JSON")
+    amend.add_argument("--per-arm", nargs="+", metavar="N", help="a design's subjects, or ARM=N")
+    amend.add_argument("--visits", nargs="+", help="a design's visits")
+    amend.add_argument("--missed", nargs=1, help="a design's chance of missing a visit")
+    amend.add_argument("--plan", help="the plan file, if there is no record yet")
+    amend.add_argument("--dry-run", action="store_true", help="show it without saving it")
+
+    review = command("review", "estimate variances and dropout blind, and find the size needed")
+    review.add_argument("record", help="the trial's record, or its plan file (.toml)")
+    review.add_argument("data", help="an export, which needs no column of arms")
+    review.add_argument("--arms", nargs="+", help="their labels or number, if the plan lacks them")
+    review.add_argument("--date", help="the column of the visits' dates")
+    for parser in (amend, review):
+        parser.add_argument("--dropout", nargs="+", help="the share gone by the last or each visit")
+    _reading(review)
+
+    resize = command("resize", "size the next stage of a combination test")
+    resize.add_argument("record", help="the trial's record")
+    resize.add_argument("--close", nargs="+", metavar="ARM", help="the arms that will be dropped")
+    resize.add_argument("--so-far", nargs="+", metavar="N", help="subjects an arm, without a model")
+    for parser, what in ((review, "in an arm"), (resize, "to add to an arm")):
+        needed = parser is resize
+        parser.add_argument("--power", type=float, help="default: 0.9")
+        parser.add_argument("--effect", type=float, help="the true contrast to assume")
+        parser.add_argument("--least", type=int, required=needed, help=f"fewest subjects {what}")
+        parser.add_argument("--most", type=int, required=needed, help=f"most subjects {what}")
 
 
 def _planning(command: Any) -> None:
@@ -119,6 +157,10 @@ def _planning(command: Any) -> None:
         parser.add_argument("--seed", type=int, help="by default a new one, which is shown")
         parser.add_argument("--known-variances", action="store_true", help="do not estimate them")
         parser.add_argument("--keep", type=int, help="treatments kept after the first look")
+        parser.add_argument(
+            "--resize", nargs="+", metavar="KEY=VALUE", help="a size rule, such as most=200"
+        )
+        parser.add_argument("--blinded", action="store_true", help="resize by a blinded review")
 
 
 def _starting(command: Any) -> None:
@@ -162,4 +204,5 @@ def build_parser() -> argparse.ArgumentParser:
     _planning(partial(_command, commands, "planning"))
     _looking(partial(_command, commands, "monitoring"))
     _reviewing(partial(_command, commands, "monitoring"))
+    _resizing(partial(_command, commands, "resizing"))
     return parser

@@ -55,7 +55,12 @@ PLAN_FLAGS = {
     "spending": Flag("a spending function, such as obf or 'power(2)'"),
     "timing": Flag("observations, information, subjects, completers or calendar"),
     "total": Flag("the planned end", number_or_text),
-    "procedure": Flag("stepdown, stop, conditional, recycle, directional or bonferroni"),
+    "procedure": Flag(
+        "stepdown, stop, conditional, recycle, directional, bonferroni or combination"
+    ),
+    "fractions": Flag("the planned looks, ending at 1", number_or_text, True),
+    "harm": Flag("the level of a one-sided plan's harm boundary", number_or_text),
+    "harm_spending": Flag("how that level is spent (default: pocock)"),
     "inference": Flag("kenward-roger, satterthwaite, robust, normal or multivariate-t"),
 }
 READING = ("sheet", "encoding", "delimiter", "decimal", "dayfirst")

@@ -65,8 +65,11 @@ def status(options: Namespace) -> None:
     result: Any = None
     if options.final_estimates:
         result = trial.final_estimates()
-    elif options.conditional_power or options.effect is not None:
-        result = trial.conditional_power(options.effect)
+    elif options.repeated_p:
+        result = trial.repeated_p_values()
+    elif options.conditional_power or options.planned_looks or options.effect is not None:
+        looks: Any = "planned" if options.planned_looks else "next"
+        result = trial.conditional_power(options.effect, looks=looks)
     elif options.allocate is not None:
         result = trial.allocate(options.allocate).reset_index()
     show_trial(options, trial, result)

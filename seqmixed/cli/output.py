@@ -49,6 +49,7 @@ def show_trial(options: Namespace, trial: Any, result: Any = None) -> None:
         note_kinds=[[note.kind for note in own] for own in notes],
         note_severities=[[note.severity for note in own] for own in notes],
         accounts=[[step._asdict() for step in look.account] for look in trial.looks],
+        amendments=[each.table().to_dict("records")[0] for each in trial.amendments],
         checksums=trial.checksums(),
     )
     if options.format == "csv":  # a table has no place for them

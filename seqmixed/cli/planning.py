@@ -5,7 +5,7 @@ from typing import Any
 
 import seqmixed
 from seqmixed.cli import inputs
-from seqmixed.cli.flags import given
+from seqmixed.cli.flags import given, number_or_text
 from seqmixed.cli.output import check_not_an_input, say, show
 from seqmixed.errors import SeqmixedError
 
@@ -29,6 +29,16 @@ def _planned(options: Namespace) -> tuple[Any, Any, Any]:
     """The plan, the scenario and the looks."""
     plan, scenario = seqmixed.read_plan(options.plan), seqmixed.read_scenario(options.plan)
     return plan, scenario, _looks(options, options.plan)
+
+
+def _simulation(options: Namespace) -> dict[str, Any]:
+    """The arguments of a simulation."""
+    arguments = given(options, _SIMULATION_FLAGS)
+    if options.resize or options.blinded:
+        pairs = (word.partition("=") for word in options.resize or ())
+        rule: dict[str, Any] = {key: number_or_text(value) for key, _, value in pairs}
+        arguments["resize"] = {"blinded": options.blinded} | rule
+    return arguments
 
 
 def design(options: Namespace) -> None:
@@ -66,7 +76,7 @@ def stress(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     """Simulate the plan under the scenario."""
-    result = seqmixed.simulate(*_planned(options), **given(options, _SIMULATION_FLAGS))
+    result = seqmixed.simulate(*_planned(options), **_simulation(options))
     facts = {name: getattr(result, name) for name in ("trials", "failed", "fallbacks", "seed")}
     show(options, result, **facts, looks=result.looks)
 
@@ -76,4 +86,4 @@ def compare(options: Namespace) -> None:
     first = options.plans[0]
     plans = {path: seqmixed.read_plan(path) for path in options.plans}
     scenario, looks = {first: seqmixed.read_scenario(first)}, _looks(options, first)
-    show(options, seqmixed.compare(plans, scenario, looks, **given(options, _SIMULATION_FLAGS)))
+    show(options, seqmixed.compare(plans, scenario, looks, **_simulation(options)))
