@@ -93,7 +93,8 @@ class BlindedReview(Result):
         if self.power_as_planned is not None:
             words += f" At the planned size the power is {self.power_as_planned:.1%}."
         if self.total is not None:
-            words += f" The plan's total would be {total_in_words(self.total, losses=True)}."
+            words += f" The plan's total would be {total_in_words(self.total, losses=True)}"
+            words += "." if isinstance(self.total, Mapping) else ", in the unit of its timing."
         heading = "Blinded review, with all arms together."
         return [heading, self.results, *note_blocks(self.notes), words]
 
