@@ -16,3 +16,5 @@ PLAN_FILE_BYTES = 1024**2
 
 # Not a refusal: an MMRM look is warned about if an arm has fewer at the last compared visit.
 FEW_COMPLETERS = 10
+# Below this in the average arm, an information fraction is at most the share of completers.
+VERY_FEW_COMPLETERS = 5

@@ -89,7 +89,8 @@ class Model(Specification):
         Returns
         -------
         Model
-            With the template's formula, random effects and covariance.
+            With the template's formula, random effects and covariance. A plan for ``"mmrm"`` or
+            ``"clda"`` is timed by information, unless it states a timing or a number as total.
 
         Examples
         --------
@@ -97,6 +98,7 @@ class Model(Specification):
         'y ~ group + y0'
         """
         texts = {key: text for key, text in formulas.load(template).items() if key != "about"}
+        timing = texts.pop("timing", None)
         fields = [name for _, name, _, _ in string.Formatter().parse(texts["formula"]) if name]
         needed = dict.fromkeys([*fields, "subject"] if "time" in fields else fields)
         if absent := [name for name in needed if name not in arguments]:
@@ -107,7 +109,9 @@ class Model(Specification):
         written = {name: _as_written(name, arguments[name]) for name in needed}
         options = {name: value for name, value in arguments.items() if name in ARGUMENTS}
         filled: dict[str, Any] = {key: text.format(**written) for key, text in texts.items()}
-        return cls(**(filled | options))
+        model = cls(**(filled | options))
+        model.template_timing = timing
+        return model
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Model":

@@ -35,6 +35,7 @@ class Specification:
     family: str = "normal"
     exposure: str | None = None
     faults: tuple[Note, ...] = ()
+    template_timing: str | None = None  # the timing that a plan takes if it states none
 
     def __init__(
         self,

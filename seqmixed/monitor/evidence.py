@@ -35,6 +35,8 @@ class Evidence:
         By contrast, whether the data can estimate it yet. One that they cannot is not tested.
     completers
         By arm, the subjects who have reached the plan's last visit.
+    skipped_visits
+        The number of the design's first visits, such as a baseline, that the model has no rows for.
     by_contrast
         Whether the effects are differences from the control, whose own level is not known.
     size
@@ -51,6 +53,7 @@ class Evidence:
     fraction: float | None = None
     estimable: Array | bool = True
     completers: Array | None = None
+    skipped_visits: int = 0
     by_contrast: bool = False
     size: float | None = None
 

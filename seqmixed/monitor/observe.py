@@ -29,6 +29,7 @@ from seqmixed.monitor.look import Look
 from seqmixed.monitor.observation import Observation
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.row_history import Reconciled, fingerprint, reconcile, stack
+from seqmixed.monitor.rules import NEVER
 from seqmixed.notes import Note, remark, warning
 from seqmixed.result import Array, count, plain
 
@@ -84,8 +85,9 @@ def observe(
         found.completers(None)[None],
         _covariance_at_the_end(plan, found, whole),
         completers=found.completers(plan.last_visit)[None],
+        skipped_visits=_skipped_visits(plan, seen),
     )
-    notes += _completers_notes(plan, evidence)
+    notes += _completers_notes(plan, evidence, _open_arms(earlier))
     kept = {"python": python, "incomplete": [] if earlier else list(rows.incomplete)}
     return Observation(
         family,
@@ -161,13 +163,31 @@ def _departures(plan: Plan, found: LookFit, family: Family, usable: Array) -> li
     return notes
 
 
-def _completers_notes(plan: Plan, evidence: Evidence) -> list[Note]:
+def _skipped_visits(plan: Plan, seen: Seen) -> int:
+    if plan.design is None or not seen.planned_visits:
+        return 0
+    return len(plan.design.visits) - len(seen.planned_visits)
+
+
+def _open_arms(earlier: Sequence[Look]) -> Array | bool:
+    """By arm, whether it was open after the last look."""
+    return (
+        np.array(earlier[-1].memory["standing"]["arm_closed_after"]) == NEVER if earlier else True
+    )
+
+
+def _completers_notes(plan: Plan, evidence: Evidence, open_arms: Array | bool) -> list[Note]:
     """Warn of a comparison at a visit that few have reached, or that is timed by rows."""
     model, notes = plan.model, []
     if model is None or model.compare_at is None or evidence.completers is None:
         return []
-    reached = evidence.completers[evidence.completers > 0]
-    if model.by_visit and len(reached) and reached.min() < limits.FEW_COMPLETERS:
+    reached = evidence.completers[(evidence.completers > 0) & open_arms]
+    if (
+        model.by_visit
+        and model.structures
+        and len(reached)
+        and reached.min() < limits.FEW_COMPLETERS
+    ):
         text = (
             f"an arm has only {count(int(reached.min()), 'subject')} at the compared visit. With "
             f"fewer than {limits.FEW_COMPLETERS}, the variance there rests on little, and a look "
@@ -176,7 +196,12 @@ def _completers_notes(plan: Plan, evidence: Evidence) -> list[Note]:
         )
         notes.append(warning("few-completers", text, masked=True))
     interim = plan.total is not None and evidence.completers.sum() < evidence.subjects.sum() / 2
-    if plan.timing == "observations" and model.by_visit and interim:
+    if (
+        plan.timing == "observations"
+        and model.by_visit
+        and interim
+        and plan.procedure != "combination"
+    ):
         text = (
             "The fraction counts rows, most of which come before the compared visit, so alpha is "
             "spent earlier than information arrives. That is valid, but costs power; "

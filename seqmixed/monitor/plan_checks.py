@@ -19,6 +19,7 @@ from seqmixed.monitor.export.recipe import Recipe
 from seqmixed.monitor.moments import check_moment
 from seqmixed.monitor.settings import (
     COUNTED,
+    UNSTATED_TIMING,
     Better,
     Inference,
     PlanSettings,
@@ -69,7 +70,7 @@ def tidied(plan: PlanSettings) -> dict[str, Any]:
         "contrasts": check_contrasts(plan.contrasts),
         "margin": check_number("margin", plan.margin, 0, closed=True),
         "calibrate": check_flag("calibrate", plan.calibrate),
-        "timing": check_choice("timing", plan.timing, get_args(Timing)),
+        "timing": _check_timing(plan),
         "procedure": check_choice("procedure", plan.procedure, get_args(Procedure)),
         "inference": _check_inference(plan),
         "statistic": check_choice("statistic", plan.statistic, get_args(Statistic)),
@@ -287,6 +288,15 @@ def _timing_conflicts(plan: PlanSettings) -> Iterator[str]:
         yield "The model has no time column, so its total takes no visits."
     if isinstance(plan.shares, float):
         yield "shares must give a number for each arm."
+
+
+def _check_timing(plan: PlanSettings) -> str:
+    """A template's timing applies unless the total is a number, whose unit must be stated."""
+    if plan.timing is not UNSTATED_TIMING:
+        return check_choice("timing", plan.timing, get_args(Timing))
+    has_unit = plan.total is not None and not isinstance(plan.total, Mapping)
+    preferred = plan.model.template_timing if plan.model and not has_unit else None
+    return preferred or "observations"
 
 
 def _check_inference(plan: PlanSettings) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 from seqmixed.boundary.shapes import Shape
 from seqmixed.boundary.spending import Spending, SpendingLike
@@ -25,6 +25,13 @@ COUNTED = ("observations", "subjects", "completers")  # the timings that count
 CALLABLE = "callable"  # what a record holds in place of a user's spending function
 
 
+class _Unstated(str):
+    """A default, which can be told from the same word given by a user."""
+
+
+UNSTATED_TIMING = _Unstated("observations")  # a model's template may choose another
+
+
 @dataclass(frozen=True, repr=False)
 class PlanSettings:
     """The arguments of a `Plan`, which documents them."""
@@ -41,7 +48,7 @@ class PlanSettings:
     shape: str | None = None
     fractions: Sequence[float] | None = None
     calibrate: bool = False
-    timing: Timing = "observations"
+    timing: Timing = cast(Timing, UNSTATED_TIMING)
     total: Any = None
     start: Any = None
     procedure: Procedure = "stepdown"

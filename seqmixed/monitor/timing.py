@@ -1,7 +1,10 @@
 """How far a trial has come: the fraction at a look, by each of the timings."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from seqmixed import limits
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.columns import match
 from seqmixed.model.estimates import variances
@@ -32,9 +35,13 @@ def calendar_fraction(plan: Plan, at: float | str) -> float:
     return (as_number(at) - start) / (as_number(plan.total) - start)
 
 
-def planned_counts(plan: Plan, arms: tuple[str, ...]) -> Array:
-    """Each arm's planned rows, subjects or completers; its plain share if the plan counts none."""
+def planned_counts(plan: Plan, arms: tuple[str, ...], skipped: int = 0) -> Array:
+    """Each arm's planned rows, subjects or completers; its plain share if the plan counts none.
+
+    The first ``skipped`` visits of a design give no rows.
+    """
     if (design := plan.design) is not None:
+        design = replace(design, skip=max(design.skip, min(skipped, len(design.visits) - 1)))
         due = design.due_in_full(arms)
         if plan.timing == "completers":
             return due.sum(axis=1) * _share_completing(plan, design, arms)
@@ -73,7 +80,8 @@ def fraction_reached(
             now = 1 / variances(family.weights, evidence.estimates.working_cov)
             end = 1 / variances(family.weights, evidence.planned)
         counted = np.ones(now.shape) if family.omnibus else open_contrasts
-        return (now * counted).sum(axis=1) / (end * counted).sum(axis=1)
+        fraction = (now * counted).sum(axis=1) / (end * counted).sum(axis=1)
+        return np.minimum(fraction, _most_while_thin(plan, family, evidence, open_arms))
     if plan.total is None:
         return None
     if plan.timing == "calendar":
@@ -81,7 +89,27 @@ def fraction_reached(
     counts = evidence.rows if plan.timing == "observations" else evidence.subjects
     if plan.timing == "completers" and evidence.completers is not None:
         counts = evidence.completers
-    return (counts * open_arms).sum(axis=1) / (open_arms @ planned_counts(plan, family.arms))
+    planned = planned_counts(plan, family.arms, evidence.skipped_visits)
+    return (counts * open_arms).sum(axis=1) / (open_arms @ planned)
+
+
+def _most_while_thin(plan: Plan, family: Family, evidence: Evidence, open_arms: Array) -> Array:
+    """By trial, the share of completers while they are very few, and otherwise no limit.
+
+    The variance at the compared visit may then come out near zero by chance. That would raise the
+    statistic and the information at once, and so spend alpha where the test is least safe.
+    """
+    model, design = plan.model, plan.design
+    if (
+        not (model and model.structures and model.by_visit and design)
+        or evidence.completers is None
+    ):
+        return np.full(1, np.inf)
+    completers = (evidence.completers * open_arms).sum(axis=1)
+    sizes = design.due_in_full(family.arms).sum(axis=1)
+    planned = open_arms @ (sizes * _share_completing(plan, design, family.arms))
+    thin = completers < limits.VERY_FEW_COMPLETERS * open_arms.sum(axis=1)
+    return np.where(thin, completers / planned, np.inf)
 
 
 def planned_fraction(plan: Plan, look: int, levels: tuple[float, ...]) -> Array | None:
@@ -137,7 +165,7 @@ def information_fraction(
 def unknown_information(purpose: str) -> SeqmixedError:
     """The error for a plan that does not tell how much information is still to come."""
     return SeqmixedError(
-        f"{purpose} needs the information still to come, and slopes do not gain it in step with "
-        "rows or time. Give total as a design, such as {'subjects': 50, 'visits': [0, 1, 2]}, "
-        "or use timing='information'."
+        f"{purpose} needs the information still to come, and repeated measures do not gain it in "
+        "step with a count or with time. Give total as a design, such as "
+        "{'subjects': 50, 'visits': [0, 1, 2]}, or use timing='information'."
     )

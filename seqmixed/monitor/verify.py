@@ -104,6 +104,8 @@ def verify(
             if not check.verified:
                 same_so_far = all(row["same_data"] for row in rows[:before])
                 notes.append(_reason(plan, history, subject, check, same_so_far))
+        if release_of(kept) == "0.1.0":  # the looks after it did not know of these subjects
+            new.components.pop("incomplete", None)
         remade.append(new)
         notes += [note for note in map(as_note, new.notes) if note.kind == "plan-fault"]
         rows.append({"look": name, **check._asdict(), "verified": check.verified})
@@ -157,6 +159,8 @@ def _numbers(look: Look, kept: Look) -> Array:
     table = look.results.reindex(columns=kept.results.select_dtypes("float").columns)
     if "p_repeated" in table:  # it is only found to three digits, so it gets a wider tolerance
         table["p_repeated"] = 1 + table["p_repeated"] / 100
+    if "lower" in table:  # a limit may lie near zero by chance, and its half-width does not
+        table["lower"], table["upper"] = table.estimate - table.lower, table.upper - table.estimate
     counts = [look.fraction, look.dropped, *look.subjects, *look.rows]
     level = look.memory["stage"]["level"]  # what later looks take to have been spent
     parts = (table, counts, look.effects, np.diagonal(look.cov), level)

@@ -91,10 +91,15 @@ def _timing(plan: PlanSettings) -> str:
     return f"{planned}, timed by {TIMINGS[plan.timing]}{end}"
 
 
+def _rounded(total: float) -> str:
+    """An expected count needs no decimals, and an amount of information four digits."""
+    return f"{total:.0f}" if abs(total) >= 100 else f"{total:.4g}"
+
+
 def total_in_words(total: Any, losses: bool = False) -> str:
     """A plan's total, with a design's ``losses`` if asked. It names no arm."""
     if not isinstance(total, Mapping):
-        return total if isinstance(total, str) else f"{total:g}"
+        return total if isinstance(total, str) else _rounded(total)
     design = PlannedDesign(**total)
     sizes = design.subjects.values() if isinstance(design.subjects, dict) else [design.subjects]
     words = f"{'/'.join(f'{size:g}' for size in sizes)} subjects an arm"

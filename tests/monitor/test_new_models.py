@@ -215,3 +215,21 @@ def test_a_look_warns_of_few_completers():
     plan = Plan(MMRM, control="c", timing="completers", total=DESIGN)
     assert "few-completers" in kinds(Trial(plan).look(until(4.5)))
     assert "few-completers" not in kinds(Trial(plan).look(ROWS))
+
+
+def test_information_is_not_trusted_while_completers_are_very_few():
+    look = Trial(Plan(MMRM, control="c", timing="information", total=DESIGN)).look(until(3.7))
+    assert look.fraction == pytest.approx((until(3.7).time == 3).sum() / (60 * 0.8))
+
+
+def test_a_designs_baseline_adds_no_rows_to_a_model_without_it():
+    complete = growth([1, 1], 20, visits=VISITS).generate(1).query("time > 0")
+    plan = Plan(MMRM, control="c", total={"subjects": 20, "visits": VISITS})
+    assert Trial(plan).look(complete).fraction == 1
+
+
+def test_the_templates_choose_information_timing():
+    clda = Model.from_template("clda", outcome="y", **ROLES, compare_at=3)
+    assert Plan(clda, control="c", total=DESIGN).timing == "information"
+    assert Plan(clda, control="c", total=DESIGN, timing="observations").timing == "observations"
+    assert Plan(clda, control="c", total=240).timing == "observations"

@@ -4,10 +4,12 @@ Each entry tells from the record alone whether it can bear on a look. That expla
 and never excuses it: the look stays unverified.
 """
 
+import ast
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from seqmixed.model.python_terms import is_python
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.notes import as_note
@@ -59,7 +61,18 @@ def _boundary_below_futility(plan: Plan, looks: Sequence[Look]) -> bool:
     return any(boundary < max([0, *bounds]) for boundary in boundaries)
 
 
+def _may_look_at_other_rows(plan: Plan, looks: Sequence[Look]) -> bool:
+    trees = plan.model.right.trees() if plan.model else []
+    return any(is_python(node) for tree in trees for node in ast.walk(tree))
+
+
 CORRECTIONS = (
+    Correction(
+        "0.2.0",
+        "a term that depends on other rows, such as a column's mean, now keeps its value while "
+        "the effects are computed",
+        _may_look_at_other_rows,
+    ),
     Correction(
         "0.2.0",
         "the estimand now averages over the first look's subjects with their covariates as "
