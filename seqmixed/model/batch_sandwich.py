@@ -74,13 +74,13 @@ class Weighted:
         trials, arms, _, count = weights.shape
         by_feature = weights[:, :, None] * cells.features[:, None, :, None]
         in_root = cells.basis.reshape(-1, cells.basis.shape[2]) @ self._root
-        leverage = by_feature.reshape(trials, arms, -1, count).swapaxes(2, 3) @ in_root[:, None]
+        leverage = in_root.swapaxes(1, 2)[:, None] @ by_feature.reshape(trials, arms, -1, count)
         found = RobustEstimates.of(
             effects=effects,
             cov=scores @ scores.swapaxes(1, 2),
             model_cov=self.cov,
             own=np.einsum("tavu,tbvu->tabu", corrected, weights).transpose(0, 3, 1, 2),
-            leverage=leverage.transpose(0, 2, 3, 1),
+            leverage=leverage.transpose(0, 3, 2, 1),
             count=cells.count,
         )
         return found, scores

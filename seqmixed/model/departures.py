@@ -61,7 +61,20 @@ def _arms_differ(found: Contributions, rows: Rows, arms: int) -> bool:
     by_effect = np.bincount(arm, score**2, arms) / np.maximum(total, 1e-300)
     sizes = np.bincount(rows.arm, minlength=arms) * (1 - rows.x.shape[1] / len(rows))
     by_rows = np.bincount(arm, found.squares, arms) / np.maximum(sizes, 1e-300)
+    df = df / _tail_factor(score**2, by_effect[arm], expected, 2 * expected**2)
+    each = np.bincount(rows.subject, minlength=len(arm)) * sizes.sum() / len(rows)
+    sizes = sizes / _tail_factor(found.squares, by_rows[arm], each, 2 * each)
     return min(_bartlett(by_effect, df), 5 * _bartlett(by_rows, sizes)) < _SURE
+
+
+def _tail_factor(squares: Array, variance: Array, expected: Array, if_normal: Array) -> float:
+    """How much more the subjects' squares vary within arms than those of normal outcomes do.
+
+    Bartlett's test would otherwise take heavy tails for unequal variances. ``expected`` and
+    ``if_normal`` are the mean and the variance of a square over its arm's ``variance``.
+    """
+    gaps = squares / np.maximum(variance, 1e-300) - expected
+    return max(float(gaps @ gaps / max(if_normal.sum(), 1e-300)), 1.0)
 
 
 def _bartlett(variance: Array, df: Array) -> float:

@@ -60,13 +60,16 @@ class RobustEstimates(Estimates):
         Under the model, the estimated variance is a quadratic form with the matrix
         ``P_ij = [i = j] a_i' a_i - (X_i' a_i)' (X_j' a_j)``, and df is ``tr(P)^2 / tr(P^2)``.
         """
-        count = self.count[..., None]
-        own = variances(contrasts, self.own)  # trials, subjects, contrasts
-        leverage = (self.leverage @ contrasts.T).transpose(0, 3, 1, 2)  # t, contrasts, subjects, p
-        lost = (leverage**2).sum(axis=3).swapaxes(1, 2)
-        between = (leverage * count[:, None]).swapaxes(2, 3) @ leverage
-        square = (count * own * (own - 2 * lost)).sum(axis=1) + (between**2).sum(axis=(2, 3))
-        trace = (count * (own - lost)).sum(axis=1)
+        (trials, subjects, _, arms), count = self.leverage.shape, self.count[:, None]
+        # Axes: t trials, m contrasts, p coefficients, and i subjects, last for speed.
+        pairs = (contrasts[:, :, None] * contrasts[:, None]).reshape(len(contrasts), -1)
+        own = pairs @ self.own.transpose(0, 2, 3, 1).reshape(trials, -1, subjects)
+        leverage = contrasts @ self.leverage.transpose(0, 3, 2, 1).reshape(trials, arms, -1)
+        leverage = leverage.reshape(trials, len(contrasts), -1, subjects)
+        lost = np.einsum("tmpi,tmpi->tmi", leverage, leverage)
+        between = (leverage * count[:, None]) @ leverage.swapaxes(2, 3)
+        square = (count * own * (own - 2 * lost)).sum(axis=2) + (between**2).sum(axis=(2, 3))
+        trace = (count * (own - lost)).sum(axis=2)
         return np.sqrt(variances(contrasts, self.cov)), trace**2 / np.maximum(square, 1e-300)
 
     def joint_test(self, contrasts: Array) -> tuple[Array, Array]:

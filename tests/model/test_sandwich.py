@@ -56,6 +56,8 @@ def test_a_look_warns_of_unequal_variances_where_they_matter():
     assert share_warned("unequal-variances", scenario({"c": 20, "a": 60}, 4)) >= 0.8
     assert share_warned("unequal-variances", scenario({"c": 60, "a": 20}, 4)) <= 0.05
     assert share_warned("unequal-variances", scenario({"c": 20, "a": 60}, 1)) <= 0.05
+    skewed = scenario({"c": 20, "a": 60}, 1).replace(skewness=3.69)
+    assert share_warned("unequal-variances", skewed) <= 0.1
 
 
 def test_a_look_warns_of_a_bend_where_follow_up_differs():
