@@ -4,16 +4,13 @@ import doctest
 import importlib
 import pkgutil
 import re
-import shlex
-from pathlib import Path
 
 import pytest
+from manual import BLOCK, PAGES, ROOT, shown_outputs, squeezed
 
 import seqmixed
-from seqmixed.cli import build_parser, main
+from seqmixed.cli import build_parser
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     m.name for m in pkgutil.walk_packages(seqmixed.__path__, "seqmixed.") if "__" not in m.name
 ]
@@ -25,22 +22,26 @@ def text(name):
 
 @pytest.mark.filterwarnings("error::FutureWarning", "error::DeprecationWarning:seqmixed")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
-    """A toml block becomes plan.toml, and a text block must be in the output before it."""
+def test_a_pages_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatch):
+    """After a deliberate change, tests/oracles/refresh_manual.py brings the page up to date."""
     monkeypatch.chdir(tmp_path)
-    scope = {}
-    for kind, block in re.findall(r"^```(\w+)\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL):
-        if kind == "python":
-            exec(block, scope)
-        elif kind == "toml":
-            Path("plan.toml").write_text(block, encoding="utf-8")
-        elif kind == "text":
-            assert " ".join(block.split()) in " ".join(capsys.readouterr().out.split())
-        for line in block.replace("\\\n", "").splitlines():
-            if kind == "sh" and line.startswith("seqmixed "):
-                assert main(shlex.split(line, comments=True)[1:]) == 0, line
-    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text(page)):
-        assert (page.parent / target).exists(), target
+    for block, printed in shown_outputs(text(page)):
+        assert block[2].strip()
+        assert squeezed(block[2]) in squeezed(printed)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", text(page)), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", BLOCK.sub("", text(page))):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            assert anchor in anchors(target), f"{name}#{anchor}"
 
 
 @pytest.mark.parametrize("name", MODULES)
@@ -63,5 +64,33 @@ def test_every_command_and_flag_is_documented():
         ] == []
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text("README.md")] == []
+def test_the_index_lists_every_page():
+    unlisted = [page.name for page in PAGES[1:] if f"({page.name})" not in text("docs/index.md")]
+    assert unlisted == ["index.md"]
+
+
+def test_every_cited_work_is_in_the_bibliography():
+    """A citation is a surname before a year that closes a bracket or is followed by a comma."""
+    entries = squeezed(text("docs/bibliography.md")).split(" - ")
+    citation = r"([A-Z][A-Za-z]+)(?:'s| et al\.)? \(?((?:19|20)\d\d)[),]"
+    sources = [*PAGES, *(ROOT / "seqmixed").rglob("*.py")]
+    cited = {found for path in sources for found in re.findall(citation, squeezed(text(path)))}
+    assert ("Cerutti", "1998") in cited
+    assert [
+        (name, year)
+        for name, year in sorted(cited)
+        if not any(name in entry and f"({year})" in entry for entry in entries)
+    ] == []
+
+
+def test_a_refused_plan_with_code_is_rebuilt_as_the_page_on_upgrading_says():
+    """Release 0.1.0 saved this record, after one look under the plan on that page."""
+    (example,) = (block for _, block in BLOCK.findall(text("docs/upgrading.md")))
+    with pytest.raises(seqmixed.SeqmixedError, match="which is harm"):
+        exec(example.replace("with seqmixed.faults.tolerating():", "if True:"), {})
+    scope = {}
+    exec(example, scope)
+    trial = seqmixed.Trial.load(ROOT / "tests/data/record-with-code.json", plan=scope["plan"])
+    look = trial.look({"drug - placebo": (-0.4, 0.14)}, final=True)
+    assert list(look.table()["decision"]) == ["reject"]
+    assert "plan-fault" in [note.kind for note in look.notes]
