@@ -9,6 +9,7 @@ replaces the one of that name in docs/images. Read the changes, since the prose 
 
 import sys
 import tempfile
+import textwrap
 from contextlib import chdir
 from difflib import SequenceMatcher
 from pathlib import Path
@@ -28,6 +29,12 @@ def refreshed(block, printed):
     return "\n\n".join(most_like(old, paragraphs) for old in block.split("\n\n")) + "\n"
 
 
+def wrapped(text):
+    """Long sentences are broken. The rows of a table, which have runs of spaces, are not."""
+    lines = [line if "  " in line else textwrap.fill(line, 100) for line in text.splitlines()]
+    return "\n".join(lines) + "\n"
+
+
 def most_like(old, paragraphs):
     words = old.split()
     return max(
@@ -44,7 +51,7 @@ def refresh(page):
                 small = Image.open(picture).convert("RGB").quantize(128)
                 small.save(ROOT / "docs" / "images" / picture.name, optimize=True)
     for match, printed in reversed(outputs):
-        text = text[: match.start(2)] + refreshed(match[2], printed) + text[match.end(2) :]
+        text = text[: match.start(2)] + wrapped(refreshed(match[2], printed)) + text[match.end(2) :]
     page.write_text(text, encoding="utf-8")
 
 
