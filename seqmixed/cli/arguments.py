@@ -94,8 +94,9 @@ def _reviewing(command: Any) -> None:
     report = command("report", "write a record's HTML report", formats=False)
     report.add_argument("record", help="the trial's record")
     report.add_argument("output", help="the HTML file to write")
-    report.add_argument("--data", help="the last look's export, for curves and diagnostics")
+    report.add_argument("--data", help="the last look's export, for the figures of outcomes")
     report.add_argument("--mask", action="store_true", help="hide the arms' names")
+    report.add_argument("--open", action="store_true", help="pool the arms, and show no outcome")
     _reading(report)
 
 

@@ -105,5 +105,7 @@ def report(options: Namespace) -> None:
         subjects = inputs.subjects(options, options.subjects, options.data, trial.plan)
     elif options.subjects:
         raise SeqmixedError("--subjects goes with --data. Give both, or neither.")
-    path = trial.report(options.output, data=data, subjects=subjects, mask=options.mask)
+    path = trial.report(
+        options.output, data=data, subjects=subjects, mask=options.mask, open=options.open
+    )
     say(options, f"The report is in {path}")

@@ -28,7 +28,7 @@ class Look(Result):
     ended
         Whether the trial ended with it.
     verdict
-        Its decision in a sentence.
+        Its decision in a sentence, as the record holds it. The summary adds plainer words.
     arms, effects, cov
         The arms, their effects, and the effects' covariance.
     subjects, rows, dropped
@@ -47,9 +47,9 @@ class Look(Result):
         A SHA-256 of the rows used, the software's versions, and the time in UTC.
     results
         Its table, with a row per contrast.
-    entry, memory, as_recorded
-        For the trial's own use: the rows that it added, the state of the rules after it, and the
-        plain data that it was loaded from.
+    entry, memory, as_recorded, conclusion
+        For the trial's own use: the rows that it added, the state of the rules after it, the plain
+        data that it was loaded from, and the paragraphs that close its summary.
 
     Examples
     --------
@@ -82,6 +82,8 @@ class Look(Result):
     account: tuple[Step, ...] = ()
     # Not an argument, so that a changed copy does not pass for the look that was loaded.
     as_recorded: dict[str, Any] | None = field(default=None, init=False)
+    # The words need the plan, so the trial adds them. They are not recorded.
+    conclusion: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", tuple(as_note(note) for note in self.notes))
@@ -90,7 +92,8 @@ class Look(Result):
         return self.results.copy()
 
     def _blocks(self) -> list[Block]:
-        return [self.heading(), brief(self.results), *self.remarks(), self.verdict]
+        closing = self.conclusion or (self.verdict,)
+        return [self.heading(), brief(self.results), *self.remarks(), *closing]
 
     def remarks(self) -> list[Block]:
         """What a summary says under the look's table.

@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from seqmixed.boundary.futility import Futility
-from seqmixed.errors import check_choice
+from seqmixed.errors import SeqmixedError, check_choice
 from seqmixed.faults import refuse_or_warn, tolerating
 from seqmixed.model.model import Model
 from seqmixed.monitor.allocation import Allocation
 from seqmixed.monitor.contrasts import Family, build_family
 from seqmixed.monitor.plan_checks import check_family, check_together, tidied
 from seqmixed.monitor.plan_faults import plan_faults
-from seqmixed.monitor.settings import CALLABLE, PlanSettings
+from seqmixed.monitor.settings import CALLABLE, LABELS, PlanSettings
 from seqmixed.monitor.wording import describe_plan
 from seqmixed.notes import Note
 from seqmixed.result import Summary
@@ -142,6 +142,12 @@ class Plan(PlanSettings):
     effect
         The true value of a contrast for which the trial was sized. Conditional power is also shown
         at it, and a blinded review restores the power at it.
+    title, protocol
+        The trial's title and its protocol's number, for the reports.
+    outcome_label, units
+        What the outcome is called, such as ``"Change in eGFR"``, and the units of its column.
+    confidentiality
+        The mark on every page of the reports, in place of the usual one.
 
     Attributes
     ----------
@@ -164,7 +170,7 @@ class Plan(PlanSettings):
     faults: ClassVar[tuple[Note, ...]] = ()  # each plan sets its own; no field, so never saved
 
     def __post_init__(self) -> None:
-        for name, value in tidied(self).items():
+        for name, value in (tidied(self) | _labels(self)).items():
             object.__setattr__(self, name, value)
         check_together(self)
         family = None if self.arms is None else self.family(self.arms)
@@ -275,6 +281,15 @@ class Plan(PlanSettings):
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def _labels(plan: PlanSettings) -> dict[str, str | None]:
+    """The texts for reports, each on one line. A blank one is none."""
+    texts = {name: text for name in LABELS if (text := getattr(plan, name)) is not None}
+    for name, text in texts.items():
+        if not isinstance(text, str):
+            raise SeqmixedError(f"{name} must be text, not {text!r}. Put it in quotes.")
+    return {name: " ".join(text.split()) or None for name, text in texts.items()}
 
 
 def _check_keys(where: str, settings: Mapping[str, Any], kind: Any) -> None:

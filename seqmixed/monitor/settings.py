@@ -21,6 +21,7 @@ Inference: TypeAlias = Literal[
 ]
 Statistic: TypeAlias = Literal["cumulative", "increment"]
 
+LABELS = ("title", "protocol", "outcome_label", "units", "confidentiality")  # text for reports
 COUNTED = ("observations", "subjects", "completers")  # the timings that count
 CALLABLE = "callable"  # what a record holds in place of a user's spending function
 
@@ -64,6 +65,11 @@ class PlanSettings:
     harm: float | None = None
     harm_spending: str | Sequence[float] | None = None
     effect: float | None = None
+    title: str | None = None
+    protocol: str | None = None
+    outcome_label: str | None = None
+    units: str | None = None
+    confidentiality: str | None = None
 
     @property
     def form(self) -> Shape | None:

@@ -15,6 +15,7 @@ from seqmixed.monitor.amendment import Amendment, in_order
 from seqmixed.monitor.export.intake import Export
 from seqmixed.monitor.export.prepare import Prepared
 from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
+from seqmixed.monitor.findings import add_conclusion
 from seqmixed.monitor.look import Look, brief
 from seqmixed.monitor.next_look import next_look
 from seqmixed.monitor.plan import Plan
@@ -118,6 +119,7 @@ class Trial(SteeredTrial):
             raise SeqmixedError(f"The limit is {limits.LOOKS} looks. Flag this one as final.")
         request = replace(request, amended=bool(self.amendments))
         look, self.fit = next_look(self.current_plan, self.looks, data, request)
+        add_conclusion(self.plan, (*self.looks, look))
         self.looks += (look,)
         return look
 
@@ -158,7 +160,8 @@ class Trial(SteeredTrial):
         look, fit = next_look(self._last_plan, self.looks[:-1], Export(data, subjects), request)
         if look.fingerprint in (known.fingerprint for known in (*self.looks, *self.overruns)):
             raise SeqmixedError("These data have been analysed already. Use the new export.")
-        preface = f"With the data that came after the end. The decision stands. {last.verdict}\n"
+        decision = last.conclusion[-1] if last.conclusion else last.verdict
+        preface = f"With the data that came after the end. The decision stands. {decision}\n"
         result = final_estimates(self._last_plan, (*self.looks[:-1], look), preface)
         self.overruns, self.fit = (*self.overruns, look), fit
         return result
@@ -275,7 +278,9 @@ class Trial(SteeredTrial):
             )
             blocks += [f"With data that came after the end{size}; the decision stands.", shown]
             blocks += look.remarks()
-        return [*blocks, self.looks[-1].verdict if self.looks else "No look has been made yet."]
+        if not self.looks:
+            return [*blocks, "No look has been made yet."]
+        return [*blocks, *(self.looks[-1].conclusion or (self.looks[-1].verdict,))]
 
     def report(
         self,
@@ -284,20 +289,24 @@ class Trial(SteeredTrial):
         data: Any = None,
         mask: bool = False,
         subjects: pd.DataFrame | None = None,
+        open: bool = False,
     ) -> Path:
-        """Write a self-contained HTML report.
+        """Write a self-contained HTML report for the monitoring committee.
 
         Parameters
         ----------
         path
             The file to write.
         data
-            The last look's data. Growth curves and diagnostics need them if the trial was loaded
-            from a record.
+            The last look's data. The figures of outcomes and the diagnostics need them if the trial
+            was loaded from a record.
         mask
             Hide the arms' names behind letters.
         subjects
             The frame with a row per subject that goes with ``data``, if the plan joins one.
+        open
+            Write the open report: the trial's conduct with all arms pooled, and no outcome or
+            comparison. It needs no ``data``, and does not read them.
 
         Returns
         -------
@@ -315,7 +324,7 @@ class Trial(SteeredTrial):
         """
         from seqmixed.report.html import trial_report
 
-        return trial_report(self, path, data, mask, subjects)
+        return trial_report(self, path, data, mask, subjects, open)
 
     def _contents(self) -> record.Contents:
         return record.Contents(
@@ -390,4 +399,6 @@ class Trial(SteeredTrial):
         trial = cls(contents.plan)
         trial.looks, trial.overruns = contents.looks, contents.overruns
         trial._saved_plan, trial.amendments = contents.saved_plan, contents.amendments
+        for made in range(len(trial.looks)):
+            add_conclusion(trial.plan, trial.looks[: made + 1])
         return trial

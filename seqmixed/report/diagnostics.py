@@ -43,7 +43,7 @@ def _against(rows: Table, column: str, ax: Axes, title: str, name: str) -> None:
 
 def residuals(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     """Residuals against fitted values, both with the subjects' predicted random effects."""
-    fitted = f"Fitted {outcome_name(fit, names)}"
+    fitted = f"{outcome_name(fit, names)}, as fitted"
     _against(rows_of(fit), "fitted", ax, "Residuals against fitted values", fitted)
 
 

@@ -1,5 +1,7 @@
 """A fit's picture of the data: growth curves, or outcomes by arm."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -8,7 +10,9 @@ from seqmixed.model.families import mean_of
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import column_of
 from seqmixed.model.visits import times_of
+from seqmixed.monitor.measure import is_transformed
 from seqmixed.report import style
+from seqmixed.report.lettering import literal, wrap
 from seqmixed.report.names import Names
 from seqmixed.report.style import INK, Key
 from seqmixed.result import Array, Table
@@ -36,8 +40,10 @@ def arms_of(fit: Fit, names: Names) -> dict[int, str]:
 
 
 def outcome_name(fit: Fit, names: Names) -> str:
-    """The left of the formula, which may be a transformation."""
+    """The plan's label, or else the left of the formula, which may be a transformation."""
     left = fit.model.left
+    if names.outcome and not is_transformed(fit.model):
+        return names.outcome
     return names.text(column_of(left.trees()[0]) or ":".join(left.terms[0]), "outcome")
 
 
@@ -46,9 +52,12 @@ def name_visits(fit: Fit, ax: Axes, names: Names) -> None:
     if fit.model.labelled:
         labels = fit.data[fit.model.time].cat.categories
         shown = [names.text(label, f"visit {k + 1}") for k, label in enumerate(labels)]
-        ax.set_xticks(
-            range(len(shown)), shown, rotation=45 if len(shown) > 6 else 0, parse_math=False
-        )
+        slant: dict[str, Any] = {}
+        if len(shown) > 6:
+            slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        width = 24 if slant else 66 // len(shown)
+        ax.set_xticks(range(len(shown)), [wrap(text, width) for text in shown], **slant)
+        literal(ax.get_xticklabels())
 
 
 def pooled(rows: Table, by: str) -> Table:
@@ -89,22 +98,26 @@ def curves(fit: Fit, ax: Axes, names: Names = OWN_NAMES) -> None:
     how = ", averaged over covariates" if adjusted else ""
     keys.append((style.symbol(linewidth=1.9), f"Lines: fitted{how}"))
     keys.append((style.symbol(**style.dots(color=INK, mfc="white")), "Markers: observed means"))
+    title = "Observed and fitted means"
     if fit.model.subject and fit.model.family != "binomial":
-        keys += _own_lines(rows, ax)
-    style.label(ax, "Growth by arm", names.text(fit.model.time, "time"), outcome)
+        keys += _own_lines(rows, list(arms), ax)
+        title = "Subjects' own lines, with the observed and fitted means"
+    style.label(ax, title, names.text(fit.model.time, "time"), outcome)
     name_visits(fit, ax, names)
     return style.legend(ax, keys)
 
 
-def _own_lines(rows: Table, ax: Axes) -> list[Key]:
+def _own_lines(rows: Table, arms: list[int], ax: Axes) -> list[Key]:
     subjects = rows.drop_duplicates("subject").sort_values(["arm", "subject"])["subject"]
     picked = np.linspace(0, len(subjects) - 1, min(len(subjects), _SUBJECTS)).round().astype(int)
     chosen = rows[rows["subject"].isin(subjects.iloc[picked])].sort_values("time")
     paths = [own[["time", "outcome"]].to_numpy() for _, own in chosen.groupby("subject")]
-    ax.add_collection(LineCollection(paths, colors="0.87", linewidths=0.6, zorder=1))
+    codes = chosen.groupby("subject")["arm"].first()
+    colours = [style.series(arms.index(code))["color"] for code in codes]
+    ax.add_collection(LineCollection(paths, colors=colours, alpha=0.25, linewidths=0.6, zorder=1))
     ax.autoscale_view()
     share = f" ({len(picked)} of {len(subjects):,})" if len(picked) < len(subjects) else ""
-    return [(style.symbol(color="0.8", linewidth=0.8), f"Subjects{share}")]
+    return [(style.symbol(color="0.8", linewidth=0.8), f"Thin lines: subjects{share}")]
 
 
 def _fitted_lines(fit: Fit, rows: Table) -> list[tuple[Array, Array]]:

@@ -8,52 +8,28 @@ from seqmixed.model.fit import Fit
 from seqmixed.monitor.export.intake import Export, fingerprint_of
 from seqmixed.monitor.observe import observe
 from seqmixed.monitor.trial import Trial
-from seqmixed.notes import Note, is_warning
 from seqmixed.planning.design import Design
 from seqmixed.planning.simulate import Simulation
 from seqmixed.planning.stress import Stress, stress
-from seqmixed.report import design_sections, masking, page, trial_sections
+from seqmixed.report import closed_report, design_sections, open_report, page
+from seqmixed.report.shown import Shown
 from seqmixed.result import PathLike
-
-_MASKED = (
-    "The arms' names are masked by letters, which stay the same from look to look. Masking cannot "
-    "hide which arm is the reference, the order or weights that the contrasts give the arms, their "
-    "sizes, which have closed, or what their results suggest. Text that may name an arm is "
-    "withheld."
-)
 
 
 def trial_report(
-    trial: Trial, path: PathLike, data: Any = None, mask: bool = False, subjects: Any = None
+    trial: Trial,
+    path: PathLike,
+    data: Any = None,
+    mask: bool = False,
+    subjects: Any = None,
+    is_open: bool = False,
 ) -> Path:
     """See `Trial.report`."""
     target, masked = page.check_target(path), check_flag("mask", mask)
+    if check_flag("open", is_open):
+        return open_report.write(trial, Shown.of(trial, masked), target)
     fit, source = _fit(trial, data, subjects)
-    shown = trial_sections.Shown.of(trial, masked)
-    verdict, lead = "No look has been made yet.", []
-    if shown.looks:
-        verdict, heading = shown.looks[-1].verdict, shown.looks[-1].heading()
-        if any(look.notes for look in shown.analyses().values()):
-            heading += " See also the data notes."
-        lead += [heading, *_latest_warnings(shown)]
-    lead += [fault for fault in _plan_faults(trial, masked) if fault not in lead]
-    if masked:
-        lead.append(_MASKED)
-    sections = trial_sections.sections(trial, shown, fit, source)
-    return page.write(target, "Monitoring report", verdict, lead, sections)
-
-
-def _latest_warnings(shown: trial_sections.Shown) -> list[Note]:
-    """The warnings that bear on the decision, to stand beside it."""
-    notes = [note for look in (*shown.looks[-1:], *shown.overruns[-1:]) for note in look.notes]
-    return list(dict.fromkeys(filter(is_warning, notes)))
-
-
-def _plan_faults(trial: Trial, masked: bool) -> list[Note]:
-    """What is wrong with a recorded plan. The looks of an earlier release do not mention it."""
-    plan = trial.plan
-    faults = [*(plan.model.faults if plan.model else ()), *plan.faults]
-    return list(dict.fromkeys(masking.masked_notes(faults) if masked else faults))
+    return closed_report.write(trial, Shown.of(trial, masked), fit, source, target)
 
 
 def _fit(trial: Trial, data: Any, subjects: Any) -> tuple[Fit | None, str]:

@@ -17,6 +17,7 @@ from seqmixed.model.model import Model
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.look import Look, resume
 from seqmixed.monitor.plan import Plan
+from seqmixed.monitor.settings import LABELS
 from seqmixed.monitor.trial import Trial
 from seqmixed.monitor.verdict import verdict
 from seqmixed.notes import Note, as_note, remark, warning
@@ -58,6 +59,9 @@ def masked_plan(plan: Plan, family: Family | None, mask: Mask) -> Plan:
     if not isinstance(plan.contrasts, str):
         number = count(len(plan.contrasts), "planned contrast")
         changes["contrasts"] = family.names if family else (number,)
+    for name in LABELS:  # before a look the arms are not all known, so any text may name one
+        text = getattr(plan, name)
+        changes[name] = mask.text(text, "") if text and family else None
     with tolerating():
         return plan.replace(**changes, arms=None, shares=None, data=None)
 
@@ -105,7 +109,7 @@ def masked_look(plan: Plan, looks: Sequence[Look], mask: Mask) -> Look:
         results=results,
         entry=None,
         account=tuple(step.masked() for step in look.account),
-        memory={},
+        memory={"standing": {name: part[0] for name, part in monitor.decisions._asdict().items()}},
     )
 
 

@@ -9,17 +9,38 @@ from collections.abc import Sequence
 
 from seqmixed.model.columns import fold
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.sides import sides_of
 from seqmixed.result import Array, Table
 
 _SHORT = 2  # a label this short counts as quoted only where it stands alone
 
 
 class Names:
-    """The user's own names."""
+    """The user's own names, with the control first.
+
+    Where labels hold a sign, "low-dose - placebo" is hard to read, so ``contrasts`` says "versus".
+    ``outcome`` is the plan's label for an axis, if it has one.
+    """
+
+    def __init__(self, family: Family | None = None, outcome: str = "") -> None:
+        self.outcome, self.control = outcome, None
+        self.contrasts: dict[str, str] = {}
+        if family is None:
+            return
+        if family.control is not None:
+            self.control = family.arms[family.control]
+        signed = any(re.search("[-+–−]", arm) for arm in family.arms)
+        for h, name in enumerate(family.names):
+            sides = sides_of(family, h)
+            spelt_out = sides and name in (
+                f"{sides.first} - {sides.second}",
+                f"{sides.first} - rest",
+            )
+            self.contrasts[name] = sides.versus() if sides and signed and spelt_out else name
 
     def arms(self, labels: Sequence[str]) -> dict[int, str]:
         """Each arm's position and name, in the order in which to show them."""
-        return dict(enumerate(labels))
+        return dict(sorted(enumerate(labels), key=lambda arm: arm[1] != self.control))
 
     def text(self, text: str, otherwise: str) -> str:
         """A formula or column name, or ``otherwise`` if it may not be shown."""
@@ -27,19 +48,21 @@ class Names:
 
     def table(self, table: Table) -> Table:
         """A table with a row per contrast, as it may be shown."""
-        return table
+        return table.assign(contrast=[self.contrasts.get(name, name) for name in table["contrast"]])
 
 
 class Mask(Names):
     """A letter for each arm, in an order that only ``secret`` reveals.
 
-    Arms and contrasts are shown in the letters' order, since their own would give them away.
+    After the control, arms and contrasts are shown in the letters' order, since their own would
+    give them away.
     """
 
     def __init__(self, family: Family | None, labels: Sequence[str], secret: str) -> None:
         def lot(arm: str) -> bytes:
             return hashlib.sha256(f"{secret}{arm}".encode(errors="replace")).digest()
 
+        super().__init__(family)
         self._labels = labels
         self.letters = dict(zip(sorted(labels, key=lot), _letters(labels), strict=False))
         self.contrasts = {} if family is None else self._contrasts(family)
@@ -66,7 +89,8 @@ class Mask(Names):
         return " ".join(words).removeprefix("+ ")
 
     def arms(self, labels: Sequence[str]) -> dict[int, str]:
-        return {list(labels).index(label): name for label, name in self.letters.items()}
+        ordered = sorted(self.letters, key=lambda label: label != self.control)
+        return {list(labels).index(label): self.letters[label] for label in ordered}
 
     def text(self, text: str, otherwise: str) -> str:
         words = unicodedata.normalize("NFKC", text).casefold()
@@ -77,8 +101,7 @@ class Mask(Names):
         return text
 
     def table(self, table: Table) -> Table:
-        renamed = table.assign(contrast=[self.contrasts[name] for name in table["contrast"]])
-        return renamed.sort_values("contrast", kind="stable", ignore_index=True)
+        return super().table(table).sort_values("contrast", kind="stable", ignore_index=True)
 
 
 def _letters(labels: Sequence[str]) -> list[str]:

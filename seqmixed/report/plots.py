@@ -27,6 +27,7 @@ from seqmixed.report import (
     design_plots,
     diagnostics,
     fit_plots,
+    means_plot,
     method_plots,
     style,
     trial_plots,
@@ -37,6 +38,7 @@ Drawing = Callable[..., None]  # takes the result and the axes
 
 FIT_PLOTS: dict[str, Drawing] = {
     "curves": fit_plots.curves,
+    "means": means_plot.means,
     "residuals": diagnostics.residuals,
     "residuals-time": diagnostics.residuals_time,
     "normal": diagnostics.normal,

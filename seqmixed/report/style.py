@@ -125,17 +125,22 @@ def rows(ax: Axes, groups: Sequence[str], parts: Sequence[str] = (), heading: st
     return positions
 
 
-def legend(ax: Axes, keys: Sequence[Key]) -> None:
+def depth_of_labels(ax: Axes) -> float:
+    """How far the horizontal axis's labels reach below the axes, in inches."""
+    return float(ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi  # type: ignore[union-attr]
+
+
+def legend(ax: Axes, keys: Sequence[Key], gap: float = 0.0) -> None:
     """A legend below the axes; inside them, if the figure has no layout engine to make room.
 
-    Call it last, since it measures the axis labels.
+    Call it last, since it measures the axis labels. It leaves ``gap`` inches free below them.
     """
     figure: Any = ax.figure
     own = _own_figure(ax)
     if not _makes_room(ax):
         _legend(ax, keys, loc="best", framealpha=0.85)
         return
-    drop = (ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) / figure.dpi  # type: ignore[union-attr]
+    drop = depth_of_labels(ax) + gap
     anchor = blended_transform_factory(figure.transFigure if own else ax.transAxes, ax.transAxes)
     place = {
         "loc": "upper center",
@@ -148,7 +153,7 @@ def legend(ax: Axes, keys: Sequence[Key]) -> None:
         if box.width <= room:
             break
     if own:
-        own.set_figheight(own.get_figheight() + box.height / figure.dpi)
+        own.set_figheight(own.get_figheight() + gap + box.height / figure.dpi)
 
 
 def _legend(ax: Axes, keys: Sequence[Key], **options: Any) -> Any:

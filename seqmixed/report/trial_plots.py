@@ -47,8 +47,8 @@ def intervals(plan: Plan, table: Table, ax: Axes, contrasts: Sequence[str] | Non
     places = style.rows(ax, list(names), [str(k + 1) for k in range(look.max())], "Look")
     keys = interval_rows.draw(ax, table, places[contrast, look - 1], -plan.sign * plan.margin)
     measure = f"Difference of {plan.model.estimand()}" if plan.model else "Difference"
-    if plan.better or plan.sides == 1:
-        measure += f" ({plan.better or 'higher'} is better)"
+    if plan.better:
+        measure += f" ({plan.better} is better)"
     style.label(ax, "Repeated confidence intervals", measure, "Contrast")
     style.legend(ax, keys)
 

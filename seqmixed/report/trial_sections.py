@@ -1,8 +1,7 @@
-"""What a monitoring report says."""
+"""The statistical appendix of a closed report."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,21 +11,22 @@ from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
 from seqmixed.monitor.amendment import Amendment, in_order
 from seqmixed.monitor.contrasts import Family
+from seqmixed.monitor.effect_bounds import knows_looks_ahead
 from seqmixed.monitor.export import account
 from seqmixed.monitor.final_estimates import FinalEstimates, final_estimates
 from seqmixed.monitor.look import Look, brief
 from seqmixed.monitor.next_look import versions
-from seqmixed.monitor.plan import CALLABLE, Plan
+from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.trial import Trial
 from seqmixed.monitor.wording import describe_plan
-from seqmixed.report import masking, trial_plots
+from seqmixed.report import trial_plots
 from seqmixed.report.crossing import MOST_SERIES
-from seqmixed.report.names import Mask, Names
 from seqmixed.report.page import Notes, Part, grid, picture
 from seqmixed.report.plots import FIT_PLOTS
+from seqmixed.report.shown import Shown
 from seqmixed.result import Table
 
-_LOOKS_ACROSS, _ROWS_DOWN = 6, 44  # what fits a printed page: columns of counts, and intervals
+_ROWS_DOWN = 44  # the intervals that fit a printed page
 _DIAGNOSTICS = {
     "residuals": "A marked bend suggests a wrong shape for the mean; a fan, a variance that "
     "changes with the outcome's level. With random effects, a slight rise comes from shrinkage.",
@@ -42,52 +42,22 @@ _DIAGNOSTICS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Shown:
-    """A trial's plan and looks under the names that the report uses."""
+def sections(
+    trial: Trial, shown: Shown, fit: Fit | None, source: str, recorded: str
+) -> dict[str, list[Part]]:
+    """The sections in order.
 
-    names: Names
-    plan: Plan
-    family: Family | None
-    looks: Sequence[Look]
-    overruns: Sequence[Look]
-
-    @classmethod
-    def of(cls, trial: Trial, masked: bool) -> "Shown":
-        """As they are, or masked."""
-        plan, looks = trial.plan, trial.looks
-        arms = looks[0].arms if looks else plan.arms
-        family = plan.family(arms) if arms else None
-        if not masked:
-            return cls(Names(), plan, family, looks, trial.overruns)
-        mask = masking.mask_of(trial)
-        family = masking.masked_family(family, mask) if family and looks else None
-        return cls(
-            mask,
-            masking.masked_plan(plan, family, mask),
-            family,
-            [masking.masked_look(plan, looks[: k + 1], mask) for k in range(len(looks))],
-            [masking.masked_look(plan, (*looks[:-1], late), mask) for late in trial.overruns],
-        )
-
-    def analyses(self) -> dict[str, Look]:
-        """The looks and then the overruns, by name."""
-        looks = {f"Look {look.number}": look for look in self.looks}
-        return looks | {f"Overrun {k + 1}": look for k, look in enumerate(self.overruns)}
-
-
-def sections(trial: Trial, shown: Shown, fit: Fit | None, source: str) -> dict[str, list[Part]]:
-    """The report's sections in order. ``source`` names the analysis that ``fit`` belongs to."""
+    ``source`` names the analysis that ``fit`` belongs to, and ``recorded`` quotes the last verdict.
+    """
     return {
         "Plan": [plan_in_words(shown.plan, shown.family)],
-        "Amendments": _amendments(trial, shown),
-        "Arms": _counts(shown),
-        "Rows": _accounts(shown),
-        "Looks": _looks(shown),
+        "Arms": _counts(trial, shown),
+        "Rows at the other analyses": _accounts(shown),
+        "Looks": [*_looks(shown), recorded] if shown.looks else [],
         "Final estimates": _final(trial, shown),
         "Conditional power": _outlook(trial, shown),
         "Data after the end": _overruns(trial, shown),
-        "Plots": _plots(shown) + _curves(shown, fit, source),
+        "Plots": _plots(shown),
         "Diagnostics": _diagnostics(shown, fit, source),
         "Data notes": _notes(shown),
         "Versions and checksums": _record(trial, shown),
@@ -100,16 +70,6 @@ def plan_in_words(plan: Plan, family: Family | None) -> str:
     return words[0].upper() + words[1:]
 
 
-def _amendments(trial: Trial, shown: Shown) -> list[Part]:
-    """A reason is free text, so a masked report withholds it."""
-    masked = isinstance(shown.names, Mask)
-    parts: list[Part] = []
-    for each in trial.amendments:
-        reason = "The reason is withheld." if masked else f"Reason: {each.reason}"
-        parts += [each.heading(), reason, each.consequence]
-    return parts
-
-
 def software() -> str:
     """The versions in use now."""
     return f"This report was written with {_versions(versions())}."
@@ -119,28 +79,25 @@ def _versions(used: dict[str, str]) -> str:
     return ", ".join(f"{name} {version}" for name, version in used.items())
 
 
-def _counts(shown: Shown) -> list[Part]:
-    if not shown.looks or shown.plan.model is None:
+def _counts(trial: Trial, shown: Shown) -> list[Part]:
+    if not trial.looks or shown.plan.model is None:
         return []
-    columns = [
-        (name, [f"{n:,} / {m:,}" for n, m in zip(*_with_totals(look), strict=True)])
-        for name, look in shown.analyses().items()
-    ]
-    last = shown.looks[-1]
-    parts: list[Part] = [
-        grid(
-            Table({"arm": [*last.arms, "All arms"]} | dict(columns[k : k + _LOOKS_ACROSS])),
-            "Subjects / rows analysed.",
-        )
-        for k in range(0, len(columns), _LOOKS_ACROSS)
-    ]
+    last = trial.looks[-1]
+    arms = shown.names.arms(last.arms)
+    sizes = {"arm": [*arms.values(), "All arms"]}
+    for name, look in zip(shown.analyses(), (*trial.looks, *trial.overruns), strict=True):
+        pairs = [(look.subjects[code], look.rows[code]) for code in arms]
+        pairs.append((sum(look.subjects), sum(look.rows)))
+        sizes[name] = [f"{subjects:,} / {rows:,}" for subjects, rows in pairs]
+    effects = Table({"arm": list(arms.values()), "estimate": last.effects[list(arms)]})
     caption = f"Estimated {shown.plan.model.estimand()} at look {last.number}."
-    return [*parts, grid(Table({"arm": last.arms, "estimate": last.effects}), caption)]
+    return [grid(Table(sizes), "Subjects / rows analysed."), grid(effects, caption)]
 
 
 def _accounts(shown: Shown) -> list[Part]:
-    """Each look's account of its rows, unless every look analysed its whole export."""
+    """Each account but the last look's, unless all of them analysed their whole export."""
     accounts = {name: look.account for name, look in shown.analyses().items() if look.account}
+    accounts.pop(f"Look {len(shown.looks)}", None)
     if not any(map(account.is_eventful, accounts.values())):
         return []
     return [
@@ -149,8 +106,14 @@ def _accounts(shown: Shown) -> list[Part]:
     ]
 
 
-def _with_totals(look: Look) -> list[list[int]]:
-    return [[*counts, sum(counts)] for counts in (look.subjects, look.rows)]
+def _results(table: Table, caption: str) -> list[Part]:
+    """A look's table. Its ratios would not fit beside it, so they follow in their own."""
+    ratios = [name for name in table if name.startswith("ratio")]
+    parts: list[Part] = [grid(table.drop(columns=ratios), caption)]
+    if ratios:
+        whose = caption.partition(":")[0].removesuffix(".") or "Final estimates"
+        parts.append(grid(table[["contrast", *ratios]], f"{whose}: the same as ratios."))
+    return parts
 
 
 def _looks(shown: Shown) -> list[Part]:
@@ -179,7 +142,7 @@ def _looks(shown: Shown) -> list[Part]:
         )
     return [
         " ".join(guide),
-        *(grid(brief(look.results), look.heading()) for look in shown.looks),
+        *(part for look in shown.looks for part in _results(brief(look.results), look.heading())),
         *_repeated_p(shown),
     ]
 
@@ -202,7 +165,7 @@ def _estimates(find: Callable[[], FinalEstimates], shown: Shown) -> list[Part]:
     words = f"The adjusted estimate allows for the stopping rule. {found.description}"
     if shown.plan.procedure == "combination":
         words = found.description
-    return [words, grid(shown.names.table(found.table()))]
+    return [words, *_results(shown.names.table(found.table()), "")]
 
 
 def _final(trial: Trial, shown: Shown) -> list[Part]:
@@ -211,9 +174,7 @@ def _final(trial: Trial, shown: Shown) -> list[Part]:
 
 def _outlook(trial: Trial, shown: Shown) -> list[Part]:
     plan = trial.plan
-    bounds_known = not plan.binding or (plan.futility is not None and plan.futility.bounds)
-    looks_left = len(plan.fractions or ()) - len(trial.looks)
-    planned = looks_left > 1 and bool(bounds_known) and plan.spending != CALLABLE
+    planned = knows_looks_ahead(plan, len(trial.looks))
     try:
         table = shown.names.table(trial.conditional_power(looks="planned" if planned else "next"))
     except SeqmixedError as error:
@@ -234,7 +195,7 @@ def _overruns(trial: Trial, shown: Shown) -> list[Part]:
     parts: list[Part] = []
     for k, (look, late) in enumerate(zip(shown.overruns, trial.overruns, strict=True), 1):
         table = brief(look.results).drop(columns=["decision", "futility_bound"], errors="ignore")
-        parts.append(grid(table, f"Overrun {k}, in place of look {look.number}."))
+        parts += _results(table, f"Overrun {k}, in place of look {look.number}.")
         parts += _estimates(
             partial(final_estimates, trial.current_plan, (*trial.looks[:-1], late)), shown
         )
@@ -264,23 +225,11 @@ def _plots(shown: Shown) -> list[Part]:
     return [*parts, picture(partial(trial_plots.spending, plan, table), words)]
 
 
-def _curves(shown: Shown, fit: Fit | None, source: str) -> list[Part]:
-    if fit is None:
-        return []
-    words = f"The data of {source}."
-    if fit.model.time:
-        words += " Observed means can stray from the fitted lines where subjects have dropped out."
-    return [picture(partial(FIT_PLOTS["curves"], fit, names=shown.names), words)]
-
-
 def _diagnostics(shown: Shown, fit: Fit | None, source: str) -> list[Part]:
     if not shown.looks or shown.plan.model is None:
         return []
     if fit is None:
-        return [
-            "Curves and diagnostics need the last look's export, because a record holds no "
-            "outcomes. Give it as data= in Python, or with --data on the command line."
-        ]
+        return ["The diagnostics need the last look's export, because a record holds no outcomes."]
     parts: list[Part] = [f"For the fit to the data of {source}."]
     for kind, words in _DIAGNOSTICS.items():
         with suppress(SeqmixedError):  # the model lacks time or random effects

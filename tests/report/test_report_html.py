@@ -2,70 +2,31 @@
 
 import base64
 import re
-from html.parser import HTMLParser
 
 import pytest
 import report_cases as cases
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 import seqmixed
 from seqmixed import Model, Plan, SeqmixedError, Trial
 from seqmixed.result import format_cell
 
 
-class Page(HTMLParser):
-    """A report as its tags, its paragraphs and cells, and its tables' rows."""
-
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.texts, self.rows = [], [], []
-        self.source = path.read_text(encoding="utf-8")
-        self.feed(self.source)
-        self.images = [attributes for tag, attributes in self.tags if tag == "img"]
-        self.words = " ".join([*self.texts, *(image["alt"] for image in self.images)])
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-        self.rows += [[]] * (tag == "tr")
-
-    def handle_data(self, data):
-        if data.strip() and self.lasttag not in ("style", "title"):
-            self.texts.append(data)
-            if self.lasttag == "td":
-                self.rows[-1].append(data.replace("−", "-"))
-
-    def has_row(self, *cells):
-        return list(map(format_cell, cells)) in (row[: len(cells)] for row in self.rows)
-
-
-@pytest.fixture
-def figures(monkeypatch):
-    """The texts of each figure, kept in place of rendering it."""
-    kept = []
-
-    def keep(figure, *_, **__):
-        kept.append([text.get_text() for text in figure.findobj(Text)])
-
-    monkeypatch.setattr(Figure, "savefig", keep)
-    return kept
-
-
-@pytest.fixture
-def report(tmp_path):
-    return lambda result, **options: Page(result.report(tmp_path / "report.html", **options))
+def recorded(page):
+    """The verdict as the appendix quotes it."""
+    return next(text for text in page.texts if "record's words" in text).partition(": ")[2]
 
 
 def test_the_report_is_complete_and_self_contained(report):
     trial, page = cases.chicks(), report(cases.chicks())
-    assert page.texts[1] == trial.looks[-1].verdict
+    assert page.verdict.startswith("Look 3 is the final analysis.")
+    assert recorded(page) == trial.looks[-1].verdict
     assert page.has_row("control", "20 / 116", "20 / 170", "20 / 220")
     columns = ["contrast", "estimate", "se", "df", "statistic", "boundary", "lower", "upper"]
     for row in trial.table().query("tested")[[*columns, "p_value", "decision"]].to_numpy():
         assert page.has_row(*row)
     assert all(page.has_row(*row) for row in trial.final_estimates().table().to_numpy())
     assert all(part in page.texts for part in (*trial.checksums(), *trial.looks[0].notes))
-    assert len(page.images) == 10
+    assert len(page.images) == 11
     for image in page.images:
         assert base64.b64decode(image["src"].split(",")[1])[1:4] == b"PNG" and image["alt"]
     links = [v for _, named in page.tags for k, v in named.items() if k in ("src", "href")]
@@ -81,7 +42,7 @@ def test_labels_are_escaped(report, figures):
 
 def test_no_looks_yet(report):
     plan = Plan(Model("y ~ C(arm, Treatment('verum'))", arm="arm"), control="sham", total=90)
-    assert report(Trial(plan)).texts[1] == "No look has been made yet."
+    assert report(Trial(plan)).verdict == "No look has been made yet."
     assert not re.search("verum|sham", report(Trial(plan), mask=True).source)
 
 
@@ -94,7 +55,7 @@ def test_a_running_trial_shows_conditional_power(report, figures):
 def test_an_omnibus_trial_has_no_final_estimates_or_intervals(report, figures, tmp_path):
     cases.omnibus().save(tmp_path / "trial.json")
     page = report(Trial.load(tmp_path / "trial.json"), mask=True)
-    assert page.texts[1] == cases.omnibus().looks[-1].verdict
+    assert recorded(page) == cases.omnibus().looks[-1].verdict
     assert "Final estimates" not in page.texts and len(figures) == 2
     assert "need the last look's export" in page.words
 
@@ -135,7 +96,7 @@ def test_masking_hides_names_wherever_they_were_given(report, figures):
     names = re.compile("sham|verum|z ?inc|secret|hush", re.IGNORECASE)
     assert sum(bool(names.search(note)) for note in trial.looks[-1].notes) >= 3
     page = report(trial, mask=True)
-    assert len(figures) == 10 and not names.search(page.words + str(figures))
+    assert len(figures) == 11 and not names.search(page.words + str(figures))
     assert "of the last look vanished (details withheld)" in page.words
     assert "Masking cannot hide which arm is the reference" in page.words
     assert trial.looks[0].fingerprint not in page.source
@@ -146,7 +107,7 @@ def test_masking_hides_names_wherever_they_were_given(report, figures):
     first, second = trial.looks[-1].results["estimate"]
     assert page.has_row(f"{verum} - {sham}", first)
     assert page.has_row("0.5 {} + 0.5 {} - {}".format(*sorted([verum, zinc]), sham), second)
-    assert f"without {zinc}:" in page.texts[1] and f"no alpha: {zinc}." in page.words
+    assert f"without {zinc}:" in recorded(page) and f"no alpha: {zinc}." in page.words
 
 
 def letters_by_estimate(page):
@@ -165,7 +126,7 @@ def test_short_labels_neither_leak_nor_garble_and_keep_their_letters(report, fig
     after = letters_by_estimate(page)
     assert (after["0.2"], after["2"]) == (before["0.1"], before["2"])
     verdict = f"{after['2']} is rejected at look 1 (above zero); {after['0.2']} is still open."
-    assert page.texts[1].endswith(verdict) and trial.looks[0].heading() in page.texts
+    assert recorded(page).endswith(verdict) and trial.looks[0].heading() in page.texts
     assert not re.search(rf"Arm [{arms}]\b", page.words + str(figures))
 
 

@@ -13,6 +13,11 @@ from seqmixed.result import PathLike
 
 _WIDTH = 100
 _PLAN = """\
+# title = "A trial of ..."   # these five are text for the reports
+# protocol = "ABC-123"
+# outcome_label = "Body weight"
+# units = "g"
+# confidentiality = "Confidential"
 contrasts = "control"        # or "pairwise", "successive", "rest", "omnibus", ["high - low"]
 alpha = 0.05                 # family-wise, over all looks and contrasts
 sides = 2
