@@ -1,7 +1,7 @@
 """A change to a running trial's total, and the plan that holds after it."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,11 @@ from seqmixed.monitor.timing import planned_counts
 from seqmixed.monitor.wording import total_in_words
 from seqmixed.notes import Note, remark
 from seqmixed.result import Array, Block, Result, Table, plain
+
+_ROUNDING = 1e-9
+_FROM_THE_START = (
+    "A total counts the whole trial from its start. To end the trial now, flag a look as final."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -126,7 +131,7 @@ def new_amendment(
         amended = _with_total(current, total)
         total = plain(amended.total)
         if looks:
-            _check_not_passed(amended, looks[-1])
+            _check_not_passed(amended, in_force(plan, earlier, len(looks) - 1), looks)
     if total == previous:
         raise SeqmixedError(f"The total is {total_in_words(total)} already. Give the new one.")
     return Amendment(
@@ -153,7 +158,10 @@ def _with_total(plan: Plan, total: Any) -> Plan:
             "fraction of the new size."
         )
     if total is None:
-        raise SeqmixedError("An amendment needs the new total, in the form that Plan takes.")
+        raise SeqmixedError(
+            "An amendment needs the new total, in the form that Plan takes. A review or a next "
+            "stage gives none where the subjects do not determine it, as under calendar timing."
+        )
     if plan.design is not None and not isinstance(total, Mapping):
         raise SeqmixedError(
             "The plan's total is a design, and a bare number could be subjects or rows. Give what "
@@ -162,37 +170,57 @@ def _with_total(plan: Plan, total: Any) -> Plan:
     return plan.replace(total=total if plan.design is None else {**plan.total, **total})
 
 
-def _check_not_passed(plan: Plan, last: Look) -> None:
-    """Refuse a total that the last look had passed, or that does not fit the trial's arms."""
-    family = plan.family(last.arms)
-    open_arms = np.array(last.memory["standing"]["arm_closed_after"]) >= last.number
-    if not open_arms.any():
-        open_arms = ~open_arms
-    planned = planned_counts(plan, last.arms)[open_arms].sum()
-    if plan.design is not None:
-        plan.design.retention(last.arms)
-        planned = plan.design.due_in_full(last.arms)[open_arms].sum()
-    if plan.design is not None or plan.timing == "subjects":
-        reached, unit = np.array(last.subjects)[open_arms].sum(), "subjects"
-    elif plan.timing == "observations":
-        reached, unit = np.array(last.rows)[open_arms].sum(), "rows"
-    elif plan.timing == "information":
-        reached = (1 / variances(family.weights, last.cov)).min()
-        planned, unit = plan.total, "information"
-    elif plan.timing == "calendar" and "at" in last.options:
+def _check_not_passed(plan: Plan, last_plan: Plan, looks: Sequence[Look]) -> None:
+    """Refuse a total that the last look, made under ``last_plan``, had passed."""
+    last = looks[-1]
+    for reached, planned, unit in _progress(plan, last):
+        if planned * (1 + _ROUNDING) < reached:
+            raise SeqmixedError(
+                f"Look {last.number} had {reached:,.6g} {unit} in its open arms, and the new total "
+                f"gives them only {planned:,.6g}. {_FROM_THE_START}"
+            )
+    if plan.timing == "calendar" and "at" in last.options:
         if as_number(plan.total) < as_number(last.options["at"]):
             raise SeqmixedError(
                 f"Look {last.number} was at {last.options['at']}, so the new end must be later."
             )
-        return
-    else:
-        return
-    if planned * (1 + 1e-9) < reached:
-        raise SeqmixedError(
-            f"Look {last.number} had {reached:,.6g} {unit} in its open arms, and the new total "
-            f"gives them only {planned:,.6g}. A total counts the whole trial from its start. To "
-            "end the trial now, flag a look as final."
-        )
+    elif plan.timing in ("calendar", "completers") and not plan.design:
+        # The record has neither the completers nor a time taken from the data, only their fraction.
+        if last_plan.total is None or not _fraction_was_counted(plan, looks):
+            return
+        fraction = last.fraction / growth(last_plan, plan, plan.family(last.arms))[0]
+        if fraction > 1 + _ROUNDING:
+            raise SeqmixedError(
+                f"Look {last.number} was at {fraction:.3g} times the new total. {_FROM_THE_START}"
+            )
+
+
+def _progress(plan: Plan, last: Look) -> Iterator[tuple[float, float, str]]:
+    """What the look had in its open arms, what the plan gives them, and the unit of both."""
+    open_arms = np.array(last.memory["standing"]["arm_closed_after"]) >= last.number
+    if not open_arms.any():
+        open_arms = ~open_arms
+    planned = planned_counts(plan, last.arms) @ open_arms
+    subjects = np.dot(last.subjects, open_arms)
+    if plan.design is not None:
+        plan.design.retention(last.arms)  # refuses a dropout that does not fit the trial's arms
+        yield subjects, plan.design.due_in_full(last.arms).sum(axis=1) @ open_arms, "subjects"
+    elif plan.timing == "subjects":
+        yield subjects, planned, "subjects"
+    elif plan.timing == "information":
+        information = 1 / variances(plan.family(last.arms).weights, last.cov)
+        yield information.min(), plan.total, "information"
+    if plan.timing == "observations":
+        yield np.dot(last.rows, open_arms), planned, "rows"
+
+
+def _fraction_was_counted(plan: Plan, looks: Sequence[Look]) -> bool:
+    """Whether the last look's fraction is its own share of the total."""
+    last = looks[-1]
+    stated = plan.procedure == "combination" or "fraction" in last.options
+    held = len(looks) > 1 and last.fraction == looks[-2].fraction
+    caught_up = any(note.kind == "catching-up" for note in last.notes)
+    return not (stated or held or caught_up)
 
 
 def _consequence(plan: Plan) -> str:
@@ -210,6 +238,22 @@ def _consequence(plan: Plan) -> str:
     )
 
 
+def design_subjects(arms: Sequence[str], sizes: Array) -> int | dict[str, int]:
+    """Sizes rounded up, as a design takes them: one number if the arms are equal."""
+    whole: list[int] = np.ceil(sizes - _ROUNDING).astype(int).tolist()
+    return dict(zip(arms, whole, strict=True)) if np.ptp(whole) else whole[0]
+
+
+def check_size_is_known(plan: Plan, amendments: Sequence[Amendment]) -> None:
+    """Refuse conditional power where it would be that of a size which has been amended."""
+    if amendments and _counts_nothing(plan):
+        raise SeqmixedError(
+            "The size has been amended, and this plan counts nothing by which to tell how much is "
+            "still to come. next_stage (seqmixed resize) gives the conditional power, with least "
+            "and most both set to the subjects that the next stage adds to an arm."
+        )
+
+
 def growth(old: Plan, new: Plan, family: Family) -> Array:
     """By contrast, the factor by which a new total raises the final information."""
     if old.total == new.total:
@@ -218,7 +262,12 @@ def growth(old: Plan, new: Plan, family: Family) -> Array:
     if was and now and replace(was, subjects=now.subjects) == now:
         before, after = (design.due_in_full(family.arms)[:, -1] for design in (was, now))
         return (family.weights**2 @ (1 / before)) / (family.weights**2 @ (1 / after))
-    if old.total is None or was or now:
+    if old.total is None:
+        raise SeqmixedError(
+            "The last look had no total, so the information still to come is not known until the "
+            "next."
+        )
+    if was or now:
         raise SeqmixedError(
             "The total has changed in more than its size since the last look, so the information "
             "still to come is not known until the next."

@@ -24,16 +24,23 @@ from seqmixed.model.estimates import variances
 from seqmixed.model.estimator import Fitted
 from seqmixed.model.frame import Clean
 from seqmixed.model.matrices import Matrices
-from seqmixed.model.planned import PlannedDesign, analysed_visits, by_arm, planned_rows
+from seqmixed.model.planned import PlannedDesign, analysed_visits, by_arm, each_arm, planned_rows
+from seqmixed.monitor.amendment import design_subjects
 from seqmixed.monitor.blinded_losses import estimate_losses
 from seqmixed.monitor.drift import Drift
 from seqmixed.monitor.export.prepare import prepare
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.plan_checks import check_arms
+from seqmixed.monitor.settings import COUNTED
 from seqmixed.monitor.timing import planned_counts
 from seqmixed.monitor.wording import total_in_words
 from seqmixed.notes import Note, as_note, remark, warning
 from seqmixed.result import Array, Block, Result, Table, count, note_blocks
+
+_FIXED_WEIGHTS = (
+    "this power supposes that the stages are in the proportions of their weights. With a stage "
+    "already made, another size has less; next_stage allows for that, but is unblinded."
+)
 
 
 class Wishes(NamedTuple):
@@ -127,13 +134,17 @@ def review(
     size, limited = _within_limits(
         wanted, _count_subjects(data) * sizes.min() / sizes.sum(), wishes
     )
-    factor, planned = size / sizes.min(), plan.design or (_counts(plan) and plan.total)
+    factor = size / sizes.min()
+    if model.time is None:
+        lost = _enrolment_notes(plan, family.arms, wishes.dropout, size)
+    if arms is not None and plan.procedure == "combination":
+        limited.append(warning("weights-fixed", _FIXED_WEIGHTS, masked=True))
     return BlindedReview(
         subjects=size,
         total=_total(plan, design, family.arms, np.ceil(sizes * factor - 1e-9), data),
         effect=effect,
         power=drift.power(variance / factor, sizes.sum() * factor),
-        power_as_planned=drift.power(variance, sizes.sum()) if planned else None,
+        power_as_planned=drift.power(variance, sizes.sum()) if _has_size(plan) else None,
         results=_estimates(fitted, population.matrices, data, design),
         notes=(*_without_names([*notes, *fitted.notes]), *assumed, *lost, *limited),
     )
@@ -143,8 +154,16 @@ def _arms(plan: Plan, known: Sequence[str] | None, given: Any) -> tuple[str, ...
     """The arms that the plan tells of, or else those given. The export is never asked."""
     by_label = [plan.shares, plan.design.subjects if plan.design else None]
     known = known or plan.arms or next((list(m) for m in by_label if isinstance(m, Mapping)), None)
-    if known is not None:
-        return tuple(known)
+    if known is None:
+        return _given_arms(plan, given)
+    if given is not None and len(_given_arms(plan, given)) != len(known):
+        raise SeqmixedError(
+            f"The trial has {len(known)} arms, and a review is of all of them. Leave out arms."
+        )
+    return tuple(known)
+
+
+def _given_arms(plan: Plan, given: Any) -> tuple[str, ...]:
     if given is None:
         raise SeqmixedError(
             "The plan does not name its arms, and a blinded review does not read them. Give arms "
@@ -215,8 +234,9 @@ def _as_numbers(dates: pd.Series) -> Array:
     return np.asarray(values)
 
 
-def _counts(plan: Plan) -> bool:
-    return plan.timing in ("observations", "subjects", "completers")
+def _has_size(plan: Plan) -> bool:
+    """Whether the plan's total tells how many subjects it has."""
+    return plan.design is not None or (plan.timing in COUNTED and plan.total is not None)
 
 
 def _count_subjects(data: Clean) -> int:
@@ -247,7 +267,7 @@ def _design(plan: Plan, arms: tuple[str, ...], data: Clean) -> tuple[PlannedDesi
         )
         notes.append(warning("visits-assumed", text, masked=True))
     planned = planned_counts(plan, arms)
-    if not (_counts(plan) and plan.total):
+    if not _has_size(plan):
         planned = 100 * planned / planned.min()
     elif plan.timing == "observations":
         planned = planned / (len(visits) if model.time else len(data.frame) / _count_subjects(data))
@@ -258,9 +278,11 @@ def _with_losses(
     design: PlannedDesign, matrices: Matrices, data: Clean, dates: Array | None, stated: Any
 ) -> tuple[PlannedDesign, list[Note]]:
     """The design with the dropout that is stated, or else with the losses so far."""
+    if data.roles.time is None:  # the design counts subjects with an outcome
+        return replace(design, dropout=0.0), []
     if stated is not None:
         return replace(design, dropout=stated), []
-    if data.roles.time is None or data.roles.subject is None:
+    if data.roles.subject is None:
         return design, []
     times, visits = matrices.times(data.frame), np.array(design.visits)
     if matrices.visit_labels is not None:  # the labels and the design end together
@@ -278,6 +300,19 @@ def _with_losses(
         notes.append(warning("dropout-undated", text, masked=True))
     dropout = found.dropout.round(4).tolist() if found.dropout[-1] > 0 else 0.0
     return replace(design, dropout=dropout, missed=round(found.missed, 4)), notes
+
+
+def _enrolment_notes(plan: Plan, arms: tuple[str, ...], stated: Any, size: int) -> list[Note]:
+    """For a model without visits, what the stated or the planned dropout adds to the ``size``."""
+    design = plan.design or PlannedDesign(size, [0.0])
+    if stated is not None:
+        design = replace(design, dropout=stated)
+    share = max(float(np.max(gone)) for gone in each_arm("dropout", design.dropout, arms))
+    text = "The sizes count subjects with an outcome."
+    if share:
+        enrolled = math.ceil(size / (1 - share) - 1e-9)
+        text += f" With {share:.0%} dropout, {size:,} of them take {enrolled:,} enrolled."
+    return [remark("subjects-with-outcome", text, masked=True)]
 
 
 def _gain_from_rows(fitted: Fitted, data: Clean) -> float:
@@ -302,6 +337,8 @@ def _within_limits(wanted: int, so_far: float, wishes: Wishes) -> tuple[int, lis
     text = f"The power asked for takes {wanted:,} subjects an arm, which is outside the limits."
     if size > wanted:
         text = f"The power asked for takes only {wanted:,} subjects an arm."
+    if size > max(min(wanted, most), least):
+        text += f" These data have {size:,} already, so the size is no less."
     return size, [remark("size-limited", text, masked=True)]
 
 
@@ -309,13 +346,12 @@ def _total(
     plan: Plan, design: PlannedDesign, arms: tuple[str, ...], sizes: Array, data: Clean
 ) -> Any:
     """The total of the new design, in the form that the plan's has."""
-    whole = sizes.astype(int).tolist()
-    each = dict(zip(arms, whole, strict=True)) if np.ptp(whole) else whole[0]
+    each = design_subjects(arms, sizes)
     design = replace(design, subjects=each)
     if plan.design is not None:
         no_losses = {"dropout": 0.0, "missed": 0.0}  # which must replace the plan's
         return no_losses | design.to_dict() | {"subjects": each}
-    if not _counts(plan):
+    if plan.timing not in COUNTED:
         return None
     if data.roles.time is None:
         rows_each = len(data.frame) / _count_subjects(data) if plan.timing == "observations" else 1

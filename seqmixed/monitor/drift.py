@@ -13,6 +13,17 @@ from seqmixed.monitor.timing import planned_counts
 from seqmixed.result import Array
 
 
+def benefit_of(plan: Plan, effect: float) -> float:
+    """How far a true contrast lies beyond the null hypothesis, which it must to give power."""
+    benefit = abs(effect) if plan.sides == 2 else plan.sign * effect + plan.margin
+    if benefit <= 0:
+        raise SeqmixedError(
+            f"No size gives power at an effect of {effect:g}. It is arm minus control, so a "
+            "benefit is negative where lower is better."
+        )
+    return benefit
+
+
 class Drift:
     """The demands of a ``power`` for one contrast whose true value is ``effect``.
 
@@ -27,12 +38,7 @@ class Drift:
                 "follow from one effect. Review a copy of the plan with ordinary contrasts, and "
                 "give its variances to sample_size."
             )
-        self.benefit = abs(effect) if plan.sides == 2 else plan.sign * effect + plan.margin
-        if self.benefit <= 0:
-            raise SeqmixedError(
-                f"No size gives power at an effect of {effect:g}. It is arm minus control, so a "
-                "benefit is negative where lower is better."
-            )
+        self.benefit = benefit_of(plan, effect)
         self._t, self._lower, self._upper = _planned_bounds(plan, family)
         known = plan.inference == "normal" or (plan.model and plan.model.known_variance)
         self._critical = 0.0 if known else float(self._upper[-1])

@@ -16,6 +16,9 @@ def increments(family: Family, evidence: Evidence, present: Array) -> tuple[Arra
     With information matrices I and effects b, the new data estimate the arm effects by
     ``(I_now - I_then)^-1 (I_now b_now - I_then b_then)``. For independent rows that is each arm's
     mean over its new subjects. ``present`` flags the open contrasts, by trial.
+
+    In general ``I_then`` is ``I_now`` times the regression of ``b_now`` on ``b_then``. That is the
+    same if the look has all the earlier rows, and keeps the stages independent if some have gone.
     """
     own, effects, joint = family.weights, evidence.effects[:, -2:], evidence.joint[:, -2:, :, -2:]
     if effects.shape[1] == 1:
@@ -26,7 +29,8 @@ def increments(family: Family, evidence: Evidence, present: Array) -> tuple[Arra
         joint = np.einsum("ma,tjakb,nb->tjmkn", basis, joint, basis)
     else:  # the level that the arms share would only magnify rounding
         effects = effects - effects[:, -1:, family.control, None]
-    then, now = np.linalg.inv(joint[:, 0, :, 0]), np.linalg.inv(joint[:, 1, :, 1])
+    now = np.linalg.inv(joint[:, 1, :, 1])
+    then = now @ joint[:, 1, :, 0] @ np.linalg.inv(joint[:, 0, :, 0])
     solved = own @ _inverse_gain(now, then)
     exists = np.abs(solved @ (now - then) - own).max(axis=2) < _BIAS * np.abs(own).max(axis=1)
     weights = np.concatenate([-solved @ then, solved @ now], axis=2)  # trials, contrasts, effects
@@ -39,6 +43,6 @@ def _inverse_gain(now: Array, then: Array) -> Array:
     """The inverse of ``now - then``, damped in the directions that gained nothing."""
     root = np.sqrt(np.einsum("taa->ta", now))
     scale = root[:, :, None] * root[:, None]
-    values, vectors = np.linalg.eigh((now - then) / scale)
+    left, values, right = np.linalg.svd((now - then) / scale)
     inverse = values / (values**2 + _ROUNDING**2)
-    return (vectors * inverse[:, None]) @ vectors.swapaxes(1, 2) / scale
+    return ((left * inverse[:, None]) @ right).swapaxes(1, 2) / scale

@@ -15,10 +15,13 @@ from seqmixed.boundary.tails import z_of_tail
 from seqmixed.errors import SeqmixedError, check_count, check_number, listing
 from seqmixed.model.estimates import variances
 from seqmixed.model.planned import by_arm, check_by_arm
+from seqmixed.monitor.amendment import design_subjects
+from seqmixed.monitor.drift import benefit_of
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.rules import Monitor
 from seqmixed.monitor.timing import planned_counts
+from seqmixed.monitor.wording import total_in_words
 from seqmixed.notes import Note, remark, warning
 from seqmixed.result import Array, Block, Result, Table, note_blocks
 
@@ -34,14 +37,17 @@ class SizeRule(NamedTuple):
     effect: float | None
 
     @classmethod
-    def checked(cls, power: Any, least: Any, most: Any, effect: Any) -> "SizeRule":
+    def checked(cls, plan: Plan, power: Any, least: Any, most: Any, effect: Any) -> "SizeRule":
         """From a user's arguments."""
         least = check_count("least", least, 1, limits.SUBJECTS)
+        if effect is not None:
+            effect = check_number("effect", effect)
+            benefit_of(plan, effect)
         return cls(
             check_number("power", power, 0, 1),
             least,
             check_count("most", most, least, limits.SUBJECTS),
-            None if effect is None else check_number("effect", effect),
+            effect,
         )
 
 
@@ -77,7 +83,10 @@ class NextStage(Result):
 
     def _blocks(self) -> list[Block]:
         sizes = listing((f"{n:,} on {arm}" for arm, n in self.subjects.items() if n), 20)
-        return [self.results, *note_blocks(self.notes), f"The next stage adds {sizes}."]
+        words = f"The next stage adds {sizes}."
+        if self.total is not None:
+            words += f" With every stage, the plan's total would be {total_in_words(self.total)}."
+        return [self.results, *note_blocks(self.notes), words]
 
 
 def combined_power(monitor: Monitor, effects: Array, information: Array) -> Array:
@@ -203,9 +212,7 @@ def _subjects_so_far(plan: Plan, last: Look, subjects: Any) -> Array:
 def _total(plan: Plan, last: Look, sizes: Array, information: float) -> Any:
     """The total that gives the open arms these sizes. A closed arm's share is never counted."""
     if plan.design is not None:
-        whole = np.ceil(sizes - 1e-9).astype(int).tolist()
-        each = dict(zip(last.arms, whole, strict=True)) if np.ptp(whole) else whole[0]
-        return {**plan.total, "subjects": each}
+        return {**plan.total, "subjects": design_subjects(last.arms, sizes)}
     if plan.timing == "information":
         return information
     repeated = plan.model is not None and plan.model.time is not None

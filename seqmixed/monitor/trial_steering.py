@@ -12,7 +12,7 @@ from seqmixed.errors import SeqmixedError, check_choice, check_count, check_numb
 from seqmixed.model.columns import label
 from seqmixed.monitor import looking_ahead
 from seqmixed.monitor.alpha_spent import check_can_spend
-from seqmixed.monitor.amendment import Amendment, new_amendment
+from seqmixed.monitor.amendment import Amendment, check_size_is_known, new_amendment
 from seqmixed.monitor.blinded import BlindedReview, Wishes, review
 from seqmixed.monitor.contrasts import as_list
 from seqmixed.monitor.final_estimates import was_estimable
@@ -93,7 +93,8 @@ class SteeredTrial(TrialState):
             The column of the visits' dates, which tell dropouts from subjects still in follow-up.
             By default it is that of the plan's ``data``, or one called ``"date"``.
         dropout
-            The share gone by the last visit, or by each, in place of an estimate.
+            The share gone by the last visit, or by each, in place of an estimate. Without visits
+            the size counts subjects with an outcome, and a note gives the number to enrol.
         subjects
             The frame with a row per subject, such as ADSL, if the plan's ``data`` join one.
 
@@ -158,7 +159,7 @@ class SteeredTrial(TrialState):
             )
         if not self.looks or self.ended:
             raise SeqmixedError("A stage is sized after a look at which the trial goes on.")
-        rule, last = SizeRule.checked(power, least, most, effect), self.looks[-1]
+        rule, last = SizeRule.checked(self.plan, power, least, most, effect), self.looks[-1]
         check_can_spend(self.plan)
         monitor = resume(self._last_plan, last.arms, self.looks)
         closing = [] if close is None else [label(arm) for arm in as_list("close", close)]
@@ -201,6 +202,7 @@ class SteeredTrial(TrialState):
         planned = check_choice("looks", looks, ("next", "planned")) == "planned"
         if self.plan.procedure == "combination":
             check_can_spend(self.plan)
+            check_size_is_known(self.plan, self.amendments)
         return looking_ahead.conditional_powers(
             self._last_plan, self.current_plan, self.looks, assumed, planned
         )

@@ -53,7 +53,7 @@ class Resize(NamedTuple):
         if plan.allocation is not None:
             raise SeqmixedError("resize keeps the arms' ratio. Leave out the allocation rule.")
         rule = SizeRule.checked(
-            given.get("power", 0.9), given.get("least", 1), given["most"], effect
+            plan, given.get("power", 0.9), given.get("least", 1), given["most"], effect
         )
         return cls(rule, blinded)
 
@@ -107,9 +107,23 @@ class Resizer:
         self._rank = np.concatenate([part[2] for part in parts])
         self.subjects = replace(planned, arm=planned.arm[source], entry=planned.entry[source])
         self.first_look = arrives[source]
+        self._least = self.rule.least
+        if self.blinded and trial.plan.procedure == "combination":
+            self._least = max(self._least, self._filling_every_stage(looks))
         if self.blinded:
             assert self.rule.effect is not None
             self._drift = Drift(trial.plan, trial.family, self.rule.effect, self.rule.power)
+
+    def _filling_every_stage(self, looks: int) -> int:
+        """The smallest size with a new subject in each arm at each stage that can have one."""
+        size = 0.0
+        for arm, ratio in enumerate(self._ratio):
+            own = self.subjects.arm == arm
+            first = (own & (self._pool == 0)).sum()
+            for look in range(1, looks):
+                if len(ranks := self._rank[own & (self.first_look == look)]):
+                    size = max(size, (first + ranks.min() + 1) / ratio)
+        return int(np.ceil(size - 1e-9))
 
     def acts_after(self, look: int) -> bool:
         """Whether a size is chosen after this look, from 0."""
@@ -130,7 +144,7 @@ class Resizer:
         variance = variances(self._family.weights, planned).max(axis=1)
         factor[fitted] = self._drift.factor(variance, self._planned.sum())
         wanted = np.ceil(factor * self._planned.min() - 1e-9)
-        return np.clip(wanted, self.rule.least, self.rule.most)
+        return np.clip(wanted, self._least, self.rule.most)
 
     def unblinded_sizes(self, monitor: Monitor, evidence: Evidence, going: Array) -> Array:
         """By trial that goes on, the smallest arm's next size, as in `Trial.next_stage`."""

@@ -125,3 +125,42 @@ def test_a_review_finds_the_truth_with_subjects_still_in_follow_up(model):
     assert trial.current_plan.design.subjects == found.subjects
     undated = trial.blinded_review(export.drop(columns="date"), effect=effect)
     assert "dropout-undated" in [note.kind for note in undated.notes]
+
+
+@pytest.mark.parametrize(
+    ("settings", "passed", "ahead"),
+    [
+        ({"timing": "completers", "total": 2000}, 100, 900),
+        ({"timing": "calendar", "total": 10}, 2, 4),
+        ({"total": {"subjects": 600, "visits": VISITS}}, {"visits": [0, 3]}, {"subjects": 400}),
+    ],
+)
+def test_a_total_that_has_been_passed_is_refused_under_any_timing(settings, passed, ahead):
+    trial = Trial(Plan(MMRM, control="c", **settings))
+    trial.look(TRUTH.generate(seed=1))
+    with pytest.raises(SeqmixedError, match="flag a look as final"):
+        trial.amend(total=passed, reason="Slow recruitment.")
+    assert trial.amend(total=ahead, reason="Slow recruitment.").number == 1
+
+
+@pytest.mark.parametrize(("total", "stated"), [(100, 0.2), ({"subjects": 50, "dropout": 0.2}, None)])
+def test_a_review_without_visits_says_what_dropout_adds(total, stated):
+    trial = Trial(Plan(MEANS, control="c", arms=["c", "a"], alpha=0.025, sides=1, total=total))
+    review = trial.blinded_review(rows(40), effect=0.5, dropout=stated)
+    assert review.subjects == 85  # 2 (1.960 + 1.282)^2 / 0.5^2 = 84.06
+    assert "85 of them take 107 enrolled" in review.notes[-1]
+
+
+def test_a_review_ignores_no_argument_in_silence():
+    trial = Trial(Plan(MEANS, control="c", arms=["c", "a"], total=100))
+    with pytest.raises(SeqmixedError, match="has 2 arms"):
+        trial.blinded_review(rows(40), effect=0.5, arms=3)
+    review = trial.blinded_review(rows(40), effect=0.5, arms=2, most=10)
+    assert review.subjects == 20 and "have 20 already" in review.notes[-1]
+
+
+def test_a_review_warns_that_a_stage_keeps_its_weight():
+    trial = Trial(Plan(MEANS, control="c", sides=1, procedure="combination", fractions=[0.5, 1]))
+    assert "weights" not in trial.blinded_review(rows(40), effect=0.5, arms=2).summary()
+    trial.look(rows(40))
+    assert trial.blinded_review(rows(40), effect=0.5).notes[-1].kind == "weights-fixed"

@@ -206,3 +206,39 @@ def test_conditional_power_over_the_planned_looks_is_that_of_rpact():
         found[procedure] = trial.conditional_power(looks="planned")["design_power"][0]
     assert found["stepdown"] == pytest.approx(RPACT["conditional_power"], abs=1e-6)
     assert found["combination"] == pytest.approx(RPACT["conditional_power"], abs=5e-4)
+
+
+@pytest.mark.parametrize("gone", [0, 6, 40])
+def test_a_stage_is_its_new_subjects_even_if_earlier_ones_have_vanished(gone):
+    y = np.random.default_rng(1).normal(size=100)
+    data = pd.DataFrame({"id": range(100), "arm": ["c", "a"] * 50, "y": y})
+    trial = Trial(PLAN.replace(model=Model("y ~ arm", "arm", subject="id", variance=1.0)))
+    trial.look(data[:40])
+    found = trial.look(data[gone:]).table()["statistic"][0]
+    gaps = y[1::2] - y[::2]  # each of variance 2
+    # The later mean, less its regression on the earlier, rescaled to estimate the effect.
+    weights = np.append(np.zeros(gone // 2), np.full(50 - gone // 2, 1 / (50 - gone // 2)))
+    weights[:20] -= weights[:20].mean()
+    second = weights @ gaps / np.sqrt(2 * weights @ weights)
+    assert found == pytest.approx((gaps[:20].sum() / np.sqrt(40) + second) / np.sqrt(2))
+
+
+def test_conditional_power_is_never_that_of_a_size_since_amended():
+    trial = Trial(PLAN)
+    trial.look({"a - c": (0.3, 0.2)})
+    stage = trial.next_stage(0.9, least=50, most=200, subjects=50)
+    # The stage adds 2 (1.9686 sqrt(2) - 1.5 + 1.2816)^2 / 0.3^2 = 146.3 to each arm's 50.
+    assert "total would be 394" in " ".join(stage.summary().split())
+    trial.amend(total=stage.total, reason="For a conditional power of 0.9.")
+    with pytest.raises(SeqmixedError, match="least and most"):
+        trial.conditional_power()
+    power = trial.next_stage(least=147, most=147, subjects=50).table()["conditional_power"]
+    assert power[0] == pytest.approx(0.9, abs=0.003)
+
+
+def test_a_stage_is_not_sized_for_a_harmful_effect():
+    trial = Trial(PLAN.replace(better="lower"))
+    trial.look({"a - c": (-0.3, 0.2)})
+    with pytest.raises(SeqmixedError, match="negative where lower is better"):
+        trial.next_stage(least=50, most=200, subjects=50, effect=0.3)
+    assert trial.next_stage(least=50, most=200, subjects=50, effect=-0.3).subjects["a"] == 147

@@ -71,3 +71,11 @@ def test_rules_that_cannot_run_are_refused():
         simulate(PLAN.replace(procedure="stepdown"), truth, [0.5, 1], resize=RULE)
     with pytest.raises(SeqmixedError, match="one look for each"):
         simulate(PLAN, truth, np.arange(1, 4) / 3)
+
+
+def test_a_blinded_size_leaves_no_stage_of_a_combination_test_empty():
+    truth = Scenario(means={"c": 0, "a": 0}, subjects=60)
+    rule = {"blinded": True, "effect": 2, "most": 100}  # which the first stage alone would meet
+    plan = PLAN.replace(fractions=[0.5, 0.75, 1])
+    run = simulate(plan, truth, [0.5, 0.75, 1], 4000, 1, resize=rule)
+    assert run.family_wise_error == pytest.approx(0.025, abs=0.007)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.testing import assert_allclose
-from random_plans import by_arm, export, subjects, timing_of
+from random_plans import by_arm, export, scaled_total, subjects, timing_of
 from scipy import stats
 
 from seqmixed import Trial
@@ -213,6 +213,37 @@ def look_ahead(trial):
         assert trial.conditional_power().conditional_power.between(0, 1).all()
 
 
+def an_amendment_before_any_look_equals_the_plan(case, trial, steps, folder):
+    """A trial planned at another size, and amended twice, is the trial planned as it ended up."""
+    other = Trial(case.changed(total=scaled_total(case, 3)).plan())
+    other.amend(total=scaled_total(case, 0.5), reason="Smaller.")
+    other.amend(total=case.settings["total"], reason="Larger.")
+    for rows, options in steps:
+        other.look(export(case, rows), **options)
+    assert other.table().equals(trial.table())
+
+
+def an_enlarged_trial_goes_on_and_verifies(case, trial, steps, folder):
+    """The total doubles after the first look, which stands, and no more than alpha is spent."""
+    other, path = Trial(trial.plan), folder / f"{case.seed}-amended.json"
+    other.look(export(case, steps[0][0]), **steps[0][1])
+    if other.ended:
+        return
+    other.amend(total=scaled_total(case, 2), reason="Larger.")
+    other.save(path)
+    other, rows = Trial.load(path), subjects(case)
+    look_ahead(other)
+    exports = [export(case, steps[0][0])]
+    for number, count in list(enumerate(case.entered))[1:]:
+        if not other.ended:
+            exports.append(export(case, rows[rows.place < count]))
+            other.look(exports[-1], **timing_of(case, number))
+    assert other.looks[0].table().equals(trial.looks[0].table())
+    the_table_agrees_with_its_decisions(case, other, steps, folder)
+    other.save(path)
+    assert Trial.load(path).verify(exports).verified
+
+
 def a_record_verifies_and_is_reported(case, trial, steps, folder):
     path, rows = folder / f"{case.seed}.json", subjects(case)
     exports = [export(case, so_far) for so_far, _ in steps]
@@ -228,6 +259,10 @@ def a_record_verifies_and_is_reported(case, trial, steps, folder):
 
 def is_fitted(case):
     return case.source.formula is not None
+
+
+def has_total(case):
+    return "total" in case.settings
 
 
 def has_closed_form(case):
@@ -260,5 +295,7 @@ ORACLES = [
         0.2,
     ),
     (a_record_goes_on_and_is_shown, lambda case: True, 0.08),
+    (an_amendment_before_any_look_equals_the_plan, has_total, 0.15),
+    (an_enlarged_trial_goes_on_and_verifies, has_total, 0.25),
     (a_record_verifies_and_is_reported, lambda case: True, 0.015),  # last: it adds an overrun
 ]

@@ -151,6 +151,14 @@ def timing(rng, case):
     return pick(rng, totals)
 
 
+def scaled_total(case, factor):
+    """The plan's total at another size, for an amendment."""
+    total = case.settings["total"]
+    if isinstance(total, dict):
+        return total | {"subjects": total["subjects"] * factor}
+    return total * factor
+
+
 def later_levels(rng, case):
     wanted = case.settings["procedure"] == "conditional" and rng.random() < 0.4
     return {"later_levels": [0.05, 0.04]} if wanted else {}
