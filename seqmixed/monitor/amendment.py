@@ -200,18 +200,21 @@ def _progress(plan: Plan, last: Look) -> Iterator[tuple[float, float, str]]:
     open_arms = np.array(last.memory["standing"]["arm_closed_after"]) >= last.number
     if not open_arms.any():
         open_arms = ~open_arms
-    planned = planned_counts(plan, last.arms) @ open_arms
-    subjects = np.dot(last.subjects, open_arms)
-    if plan.design is not None:
-        plan.design.retention(last.arms)  # refuses a dropout that does not fit the trial's arms
-        yield subjects, plan.design.due_in_full(last.arms).sum(axis=1) @ open_arms, "subjects"
+    subjects, rows = np.dot(last.subjects, open_arms), np.dot(last.rows, open_arms)
+    planned = float(planned_counts(plan, last.arms)[open_arms].sum())
+    if (design := plan.design) is not None:
+        design.retention(last.arms)  # refuses a dropout that does not fit the trial's arms
+        planned = float(design.due_in_full(last.arms)[open_arms].sum())
+        yield subjects, planned, "subjects"
+        if plan.timing == "observations":  # fewer may have been lost than the design expects
+            yield rows, planned * len(design.visits), "rows"
     elif plan.timing == "subjects":
         yield subjects, planned, "subjects"
+    elif plan.timing == "observations":
+        yield rows, planned, "rows"
     elif plan.timing == "information":
         information = 1 / variances(plan.family(last.arms).weights, last.cov)
         yield information.min(), plan.total, "information"
-    if plan.timing == "observations":
-        yield np.dot(last.rows, open_arms), planned, "rows"
 
 
 def _fraction_was_counted(plan: Plan, looks: Sequence[Look]) -> bool:

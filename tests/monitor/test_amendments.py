@@ -143,7 +143,9 @@ def test_a_total_that_has_been_passed_is_refused_under_any_timing(settings, pass
     assert trial.amend(total=ahead, reason="Slow recruitment.").number == 1
 
 
-@pytest.mark.parametrize(("total", "stated"), [(100, 0.2), ({"subjects": 50, "dropout": 0.2}, None)])
+@pytest.mark.parametrize(
+    ("total", "stated"), [(100, 0.2), ({"subjects": 50, "dropout": 0.2}, None)]
+)
 def test_a_review_without_visits_says_what_dropout_adds(total, stated):
     trial = Trial(Plan(MEANS, control="c", arms=["c", "a"], alpha=0.025, sides=1, total=total))
     review = trial.blinded_review(rows(40), effect=0.5, dropout=stated)
