@@ -63,7 +63,7 @@ def bounds_ahead(plan: Plan, amended: Plan, looks: Sequence[Look]) -> Table:
     if information is not None:
         information = np.array([information]) / growth(plan, amended, monitor.family)
     now, _ = monitor.information_and_drift(se[None], information, None)
-    ahead = looking_ahead._looks_ahead(monitor, now, knows_looks_ahead(plan, len(looks)))
+    ahead = looking_ahead.looks_ahead(monitor, now, knows_looks_ahead(plan, len(looks)))
     listed = plan.futility is not None and plan.futility.bounds is not None
     parts = []
     for k, (share, upper) in enumerate(zip(ahead.t[1:], ahead.upper, strict=True)):

@@ -43,7 +43,7 @@ def conditional_powers(
         final = np.full(t.shape, monitor.combination.boundaries[-1])
         power_at = partial(_combined_power, monitor, table, t[0])
     else:
-        ahead = _looks_ahead(monitor, t, planned_looks)
+        ahead = looks_ahead(monitor, t, planned_looks)
         final, power_at = ahead.upper[-1:], partial(_power, monitor, table, ahead)
     side = plan.sign if plan.sides == 1 else 1  # as in a look's table
     columns = {
@@ -85,7 +85,7 @@ class _Ahead(NamedTuple):
     lower: Array
 
 
-def _looks_ahead(monitor: Monitor, t: Array, planned_looks: bool) -> _Ahead:
+def looks_ahead(monitor: Monitor, t: Array, planned_looks: bool) -> _Ahead:
     """One final look, or the planned ones spread over the information that is left."""
     plan, done = monitor.plan, monitor.look + 1
     planned = np.array(plan.fractions or ())

@@ -20,7 +20,7 @@ class LookRequest:
     the look is part of, and ``remakes`` the recorded look that it makes once more. Without either,
     the data of an earlier look are refused. ``planned_rows`` counts the rows of that replay.
     ``overrun`` is true if the look is made once more with data that came after the end.
-    ``amended`` is true if the plan's total has been changed.
+    ``amended`` is true if the plan's total has been changed since the first look.
     """
 
     final: bool = False

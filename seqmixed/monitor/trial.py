@@ -117,7 +117,7 @@ class Trial(SteeredTrial):
             )
         if len(self.looks) >= limits.LOOKS - 1 and not request.final:
             raise SeqmixedError(f"The limit is {limits.LOOKS} looks. Flag this one as final.")
-        request = replace(request, amended=bool(self.amendments))
+        request = replace(request, amended=any(each.after for each in self.amendments))
         look, self.fit = next_look(self.current_plan, self.looks, data, request)
         add_conclusion(self.plan, (*self.looks, look))
         self.looks += (look,)

@@ -92,7 +92,7 @@ def verify(
         name = str(position + 1) if position < len(looks) else "overrun"
         subject = f"Look {name}" if position < len(looks) else "The overrun"
         history = [*looks[:before], kept]
-        amended = any(each.after <= before for each in amendments)
+        amended = any(0 < each.after <= before for each in amendments)
         try:
             new = remake(in_force(plan, amendments, before), remade[:before], data, kept, amended)
         except SeqmixedError as error:

@@ -166,3 +166,11 @@ def test_a_review_warns_that_a_stage_keeps_its_weight():
     assert "weights" not in trial.blinded_review(rows(40), effect=0.5, arms=2).summary()
     trial.look(rows(40))
     assert trial.blinded_review(rows(40), effect=0.5).notes[-1].kind == "weights-fixed"
+
+
+def test_an_amendment_before_any_look_gives_no_look_a_fraction_to_catch_up():
+    trial = Trial(Plan(Model("y ~ arm", "arm"), control="c", timing="information", total=25))
+    trial.amend(total=50, reason="A smaller effect now matters.")
+    data = rows(80).assign(y=lambda frame: frame["y"] * np.repeat([1, 3], 40))
+    assert trial.look(data[:40]).fraction == trial.look(data).fraction
+    assert trial.verify([data[:40], data]).verified
