@@ -67,6 +67,7 @@ def test_every_command_and_flag_is_documented():
 def test_the_index_lists_every_page():
     unlisted = [page.name for page in PAGES[1:] if f"({page.name})" not in text("docs/index.md")]
     assert unlisted == ["index.md"]
+    assert "(docs/index.md)" in text("README.md")
 
 
 def test_every_cited_work_is_in_the_bibliography():
