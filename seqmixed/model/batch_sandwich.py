@@ -7,14 +7,14 @@ a and b for the arms' effects.
 
 from collections.abc import Sequence
 from functools import cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from seqmixed.model.cells import Cells, inverse_root
 from seqmixed.model.estimates import Estimates
-from seqmixed.model.sandwich import RobustEstimates, correction_factors
+from seqmixed.model.sandwich import Leverages, RobustEstimates, lone_scores
 from seqmixed.result import Array
 
 # Up to each leverage, a polynomial of this degree is within 1e-8 of the inverse square root.
@@ -31,6 +31,14 @@ def _polynomial(largest: float) -> Array:
 def each_times(matrices: Array, vectors: Array) -> Array:
     """Each cell's matrix times its vectors, which are trials by k by visits by cells."""
     return np.asarray(np.einsum("tvwu,tkwu->tkvu", matrices, vectors))
+
+
+class _Lone(NamedTuple):
+    """Some cells, by trial and cell, and the lone covariance of each (arms by arms)."""
+
+    trial: Array
+    cell: Array
+    covariance: Array
 
 
 class Weighted:
@@ -57,20 +65,29 @@ class Weighted:
         return self.cells.spread(each_times(self.precision, self._per_score))
 
     def scores(self, residuals: Array) -> Array:
-        """Trials by arms by subjects: each one's bias-corrected contribution to the effects."""
-        if self.cells.of_subject is None:  # one vector to correct, instead of one for each arm
-            weighted = each_times(self.precision, self._corrected(residuals[:, None]))[:, 0]
-            return np.asarray(np.einsum("tavs,tvs->tas", self._per_score, weighted))
-        return self._scores(each_times(self.precision, self._corrected(self._per_score)), residuals)
+        """Trials by arms by subjects: each one's bias-corrected contribution to the effects.
 
-    def _scores(self, weights: Array, residuals: Array) -> Array:
-        return np.asarray(np.einsum("tavs,tvs->tas", self.cells.spread(weights), residuals))
+        The `lone_scores` follow as further subjects.
+        """
+        if self.cells.of_subject is None:  # one vector to correct, instead of one for each arm
+            corrected, lone = self._corrected(residuals[:, None])
+            return self._scores(self._per_score, each_times(self.precision, corrected)[:, 0], lone)
+        corrected, lone = self._corrected(self._per_score)
+        return self._scores(each_times(self.precision, corrected), residuals, lone)
+
+    def _scores(self, weights: Array, residuals: Array, lone: _Lone) -> Array:
+        scores = np.einsum("tavs,tvs->tas", self.cells.spread(weights), residuals)
+        total = np.zeros((len(scores), *lone.covariance.shape[1:]))
+        np.add.at(total, lone.trial, lone.covariance)
+        return np.concatenate([scores, lone_scores(total)], axis=2)
 
     def estimates(self, effects: Array, residuals: Array) -> tuple[RobustEstimates, Array]:
         """The effects with their sandwich, and the `scores`."""
-        cells, corrected = self.cells, self._corrected(self._per_score)
+        cells, (corrected, lone) = self.cells, self._corrected(self._per_score)
         weights = each_times(self.precision, corrected)
-        scores = self._scores(weights, residuals)
+        scores = self._scores(weights, residuals, lone)
+        own = np.einsum("tavu,tbvu->tabu", corrected, weights).transpose(0, 3, 1, 2)
+        own[lone.trial, lone.cell] += lone.covariance
         trials, arms, _, count = weights.shape
         by_feature = weights[:, :, None] * cells.features[:, None, :, None]
         in_root = cells.basis.reshape(-1, cells.basis.shape[2]) @ self._root
@@ -79,14 +96,14 @@ class Weighted:
             effects=effects,
             cov=scores @ scores.swapaxes(1, 2),
             model_cov=self.cov,
-            own=np.einsum("tavu,tbvu->tabu", corrected, weights).transpose(0, 3, 1, 2),
+            own=own,
             leverage=leverage.transpose(0, 3, 2, 1),
             count=cells.count,
         )
         return found, scores
 
-    def _corrected(self, vectors: Array) -> Array:
-        """``(I - K P)^(-1/2)`` times the vectors, as in `each_times`.
+    def _corrected(self, vectors: Array) -> tuple[Array, _Lone]:
+        """``(I - K P)^(-1/2)`` times the vectors, as in `each_times`, and the effects' lone parts.
 
         Most leverages are small, and a short polynomial is then much faster than eigenvectors.
         """
@@ -103,21 +120,22 @@ class Weighted:
             found = each_times(hat, found)
             found += coefficient * vectors
         trial, cell = np.nonzero(heavy)
-        if len(trial):
-            parts = (part[trial, ..., cell] for part in (fitted, self.precision, vectors))
-            found[trial, ..., cell] = _by_eigenvectors(*parts)
-        return found
+        parts = fitted, self.precision, vectors, self._per_score
+        found[trial, ..., cell], lone = _by_eigenvectors(*(p[trial, ..., cell] for p in parts))
+        return found, _Lone(trial, cell, lone)
 
 
-def _by_eigenvectors(fitted: Array, precision: Array, vectors: Array) -> Array:
+def _by_eigenvectors(
+    fitted: Array, precision: Array, vectors: Array, per_score: Array
+) -> tuple[Array, Array]:
     """`Weighted._corrected` for any leverage. The first axis of each array is cells."""
     seen = np.einsum("uvv->uv", precision) > 0
     root = np.linalg.cholesky(precision + ~seen[..., None] * np.eye(seen.shape[1]))
     whitening = root.swapaxes(1, 2) * seen[:, None]
-    leverage, axes = np.linalg.eigh(whitening @ fitted @ whitening.swapaxes(1, 2))
-    turned = axes.swapaxes(1, 2) @ whitening @ vectors.swapaxes(1, 2)
-    corrected = axes @ (correction_factors(leverage)[..., None] * turned)
-    return np.linalg.solve(root.swapaxes(1, 2), corrected).swapaxes(1, 2)
+    leverages = Leverages(whitening @ fitted @ whitening.swapaxes(1, 2))
+    corrected = leverages.corrected(whitening @ vectors.swapaxes(1, 2))
+    lone = leverages.lone_covariance(whitening @ per_score.swapaxes(1, 2))
+    return np.linalg.solve(root.swapaxes(1, 2), corrected).swapaxes(1, 2), lone
 
 
 def across_looks(

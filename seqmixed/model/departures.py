@@ -48,14 +48,13 @@ def unequal_variance_notes(solution: Solution, contrasts: Array) -> list[Note]:
 
 def _arms_differ(found: Contributions, rows: Rows, arms: int) -> bool:
     """Bartlett's test on the contributions to each arm's own effect, and on all residuals."""
-    arm = np.zeros(len(found.scores), int)
+    arm = np.zeros(len(found.own), int)
     arm[rows.subject] = rows.arm
-    subjects = np.arange(len(arm))
     # Less its mean over the arms, an effect is free of what all arms share, such as a covariate.
     own = np.eye(arms)[arm] - 1 / arms
-    score = (found.scores * own).sum(axis=1)
+    score = (found.scores[: len(arm)] * own).sum(axis=1)
     lost = (np.einsum("spa,sa->sp", found.leverage, own) ** 2).sum(axis=1)
-    expected = np.einsum("sa,sab,sb->s", own, found.own[subjects], own) - lost
+    expected = np.einsum("sa,sab,sb->s", own, found.own - found.lone, own) - lost
     total = np.bincount(arm, expected, arms)
     df = total**2 / np.maximum(np.bincount(arm, expected**2, arms), 1e-300) - 1
     by_effect = np.bincount(arm, score**2, arms) / np.maximum(total, 1e-300)
@@ -94,8 +93,8 @@ def curvature_notes(solution: Solution, contrasts: Array) -> list[Note]:
     if model.time is None or model.by_visit:
         return []
     place = 2 * (rows.time - rows.time.min()) / (np.ptp(rows.time) or 1) - 1
-    bends = np.column_stack([place**2, place**3])
-    bends -= rows.x @ (rows.x.T @ bends)
+    curves = np.column_stack([place**2, place**3])
+    bends = curves - rows.x @ (rows.x.T @ curves)
     directions, sizes, _ = np.linalg.svd(bends, full_matrices=False)
     bends = directions[:, sizes > 1e-6 * np.sqrt(len(rows))]
     if not bends.size:
@@ -106,7 +105,6 @@ def curvature_notes(solution: Solution, contrasts: Array) -> list[Note]:
     # The residuals are free of x, so what the wider model explains of them is due to the bend.
     p_value = stats.chi2.sf(coefficients @ products[:-1, -1], bends.shape[1])
     # Each bend, with its part along x put back, is the same in all arms and moves no contrast.
-    curves = np.column_stack([place**2, place**3])
     along_x = rows.x.T @ curves @ np.linalg.lstsq(bends.T @ curves, coefficients[own:], None)[0]
     bias = contrasts @ solution.effects.functions @ (along_x - coefficients[:own])
     relative = np.abs(bias) / np.sqrt(variances(contrasts, solution.estimates.cov[0]))

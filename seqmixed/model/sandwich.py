@@ -3,6 +3,10 @@
 The model is whitened by its own fitted covariance, so that ``X'X`` is the identity. An effect is
 then a sum of subjects' contributions ``g_i' e_i``. Residuals are too small by the subject's own
 leverage, which the weights ``a_i = (I - X_i X_i')^(-1/2) g_i`` make up for.
+
+A subject who alone decides a coefficient, as the only one of an arm at a visit does, has leverage 1
+and no residual in that direction. That *lone* part of ``g_i`` gets the model's own variance, and
+counts for one degree of freedom.
 """
 
 from collections.abc import Iterator
@@ -28,7 +32,8 @@ class RobustEstimates(Estimates):
     model_cov
         The covariance that the model itself gives.
     own, leverage
-        By subject, ``a_i' a_i`` (arms by arms) and ``X_i' a_i`` (coefficients by arms).
+        By subject, ``a_i' a_i`` plus any lone variance (arms by arms), and ``X_i' a_i``
+        (coefficients by arms).
     count
         By subject, the number of like subjects that it stands for.
     """
@@ -110,26 +115,47 @@ class KnownSandwich(Estimates):
         return self.model_cov
 
 
-def corrected(x: Array, weights: Array) -> Array:
-    """``a_i`` from ``g_i``. Both are (..., rows, arms), and ``x`` is (..., rows, coefficients)."""
-    leverage, axes = np.linalg.eigh(x @ x.swapaxes(-1, -2))
-    return axes @ (correction_factors(leverage)[..., None] * (axes.swapaxes(-1, -2) @ weights))
+class Leverages:
+    """Of subjects whose ``X_i X_i'`` are ``hat``. All arrays are subjects by rows by columns."""
+
+    def __init__(self, hat: Array) -> None:
+        leverage, self._axes = np.linalg.eigh(hat)
+        self._left = 1 - leverage[..., None]
+        self._lone = self._left <= _WHOLE_LEVERAGE
+
+    def corrected(self, weights: Array) -> Array:
+        """``a_i`` from ``g_i``, without the lone part."""
+        factors = 1 / np.sqrt(np.where(self._lone, np.inf, self._left))
+        return np.asarray(self._axes @ (factors * (self._axes.swapaxes(1, 2) @ weights)))
+
+    def lone_covariance(self, weights: Array) -> Array:
+        """Subjects by arms by arms: the model's covariance of the lone part of ``g_i``."""
+        lone = self._lone * (self._axes.swapaxes(1, 2) @ weights)
+        return np.asarray(lone.swapaxes(1, 2) @ lone)
 
 
-def correction_factors(leverage: Array) -> Array:
-    """What makes up for the part of a residual that these leverages take."""
-    left = 1 - leverage
-    return np.where(left > _WHOLE_LEVERAGE, 1 / np.sqrt(np.maximum(left, _WHOLE_LEVERAGE)), 0)
+def lone_scores(covariance: Array) -> Array:
+    """Made-up scores, one for each arm, whose products add up to all subjects' lone covariance.
+
+    They are its symmetric root, so that an arm's lone parts at two looks are fully correlated. Data
+    only accrue, so whoever is alone at the later look was the one alone at the earlier.
+    """
+    if not covariance.any():
+        return np.zeros(covariance.shape)
+    values, axes = np.linalg.eigh(covariance)
+    return np.asarray((axes * np.sqrt(np.maximum(values, 0))[..., None, :]) @ axes.swapaxes(-1, -2))
 
 
 class Contributions(NamedTuple):
     """Each subject's part in the effects, by subject code; see `RobustEstimates`.
 
-    ``scores`` is subjects by arms. ``squares`` is each subject's sum of whitened squared residuals.
+    ``scores`` is subjects by arms, with the `lone_scores` as further rows. ``lone`` is the lone
+    variance within ``own``. ``squares`` is each subject's sum of whitened squared residuals.
     """
 
     scores: Array
     own: Array
+    lone: Array
     leverage: Array
     squares: Array
 
@@ -148,16 +174,20 @@ def contributions(
     """From rows whose ``y`` holds residuals. ``root @ root.T`` inverts their ``X' V^-1 X``."""
     arms, in_root = len(functions), (functions @ root).T
     found = Contributions(
-        np.zeros((subjects, arms)),
-        np.zeros((subjects, arms, arms)),
-        np.zeros((subjects, root.shape[1], arms)),
-        np.zeros(subjects),
+        scores=np.zeros((subjects + arms, arms)),
+        own=np.zeros((subjects, arms, arms)),
+        lone=np.zeros((subjects, arms, arms)),
+        leverage=np.zeros((subjects, root.shape[1], arms)),
+        squares=np.zeros(subjects),
     )
     for codes, whitened, residuals in _whitened(fitted, rows):
         x = whitened @ root
-        weights = corrected(x, x @ in_root)
+        leverages, plain = Leverages(x @ x.swapaxes(1, 2)), x @ in_root
+        weights = leverages.corrected(plain)
         found.scores[codes] = np.einsum("sra,sr->sa", weights, residuals)
-        found.own[codes] = weights.swapaxes(1, 2) @ weights
+        found.lone[codes] = leverages.lone_covariance(plain)
+        found.own[codes] = weights.swapaxes(1, 2) @ weights + found.lone[codes]
         found.leverage[codes] = x.swapaxes(1, 2) @ weights
         found.squares[codes] = (residuals**2).sum(axis=1)
+    found.scores[subjects:] = lone_scores(found.lone.sum(axis=0))
     return found

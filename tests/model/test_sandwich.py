@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from common import GROWTH, chicks, growth, reference
 from numpy.testing import assert_allclose
@@ -69,3 +70,31 @@ def test_a_look_warns_of_a_bend_where_follow_up_differs():
         == share_warned("curvature", uneven, trials=10)
         == 0
     )
+
+
+def test_an_arm_of_one_subject_has_the_models_variance_and_about_one_degree_of_freedom():
+    data = chicks().query("day in (0, 12, 21)")
+    late = data.query("day == 21 and diet == 'protein10'")
+    data = data.drop(late.index[1:])
+    fit = Model("weight ~ diet * C(day)", "diet", "day", "chick", "~ 0", compare_at=21).fit(data)
+    found = fit.compare("control", inference="robust").set_index("contrast")
+    control = data.query("day == 21 and diet == 'control'").weight
+    variance = fit.scale + control.var() / len(control)
+    assert found.se["protein10 - control"] == pytest.approx(variance**0.5)
+    n = len(control)  # Welch's degrees of freedom at equal variances, with 1 for the lone subject
+    assert found.df["protein10 - control"] == pytest.approx(
+        (1 + 1 / n) ** 2 / (1 + 1 / n**2 / (n - 1))
+    )
+    other = data.query("day == 21 and diet == 'protein20'").weight
+    welch = control.var() / n + other.var() / len(other)
+    assert found.se["protein20 - control"] == pytest.approx(welch**0.5)
+
+
+def test_a_lone_count_has_the_working_models_variance():
+    first = pd.DataFrame({"arm": list("cccccaa"), "id": range(7), "t": 1, "y": 3})
+    last = first[:6].assign(t=2, y=[2, 7, 4, 1, 6, 9])
+    model = Model("y ~ arm * C(t)", "arm", "t", "id", family="poisson", compare_at=2)
+    found = model.fit(pd.concat([first, last], ignore_index=True)).compare("c")
+    control = last.y[:5]
+    scale = ((control - 4) ** 2 / 4).sum() / 13
+    assert found.se[0] ** 2 == pytest.approx(scale / 9 + control.var() / 5 / 4**2)
