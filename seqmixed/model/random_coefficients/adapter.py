@@ -4,6 +4,7 @@
 fits that early looks give. So the results here are filled in from our own optimum.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,19 @@ class _Results(MixedLMResults):
                 for group, rows in self.model.row_indices.items()
             }
         return self._by_group
+
+    @cached_property
+    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
+        """Each subject's covariance of the random effects, given the data and the coefficients.
+
+        It is ``(I + G Z'Z / scale)^-1 G``, which needs no inverse of a singular ``G``.
+        """
+        cov, names = np.asarray(self.cov_re), self.model.data.exog_re_names
+        found = {}
+        for group, z in zip(self.model.group_labels, self.model.exog_re_li, strict=True):
+            own = np.linalg.solve(np.eye(len(cov)) + cov @ z.T @ z / self.scale, cov)
+            found[group] = pd.DataFrame(own, names, names)
+        return found
 
     def summary(self, *arguments: Any, **options: Any) -> Any:
         """statsmodels' summary, whose own errors for the variances are on the wrong scale."""
