@@ -10,12 +10,24 @@ from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
+from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import Estimates
 from seqmixed.model.rows import PlannedRows, Rows, SubjectArrays
 from seqmixed.model.truth import Truth
 from seqmixed.model.whitening import log_determinant
 from seqmixed.notes import Note
 from seqmixed.result import Array
+
+
+class Separation(SeqmixedError):
+    """The formula predicts some outcomes perfectly. ``rows`` marks them among the fitted rows."""
+
+    def __init__(self, message: str, rows: Array) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.rows)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.estimand import visit_name
+from seqmixed.model.estimator import Separation
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.rows import Rows
 from seqmixed.notes import Note, warning
@@ -18,12 +19,12 @@ def rows_to_set_aside(
     matrices: Matrices, rows: Rows, error: SeqmixedError, locked: bool
 ) -> tuple[Array, Note] | None:
     """Which of the ``rows`` to blame for the estimator's ``error``, and the note that says so."""
-    model, separated = matrices.model, getattr(error.__context__, "separated", None)
-    if separated is not None:
-        compared = np.isin(rows.time[separated], matrices.times_at(model.target.visits))
+    model = matrices.model
+    if isinstance(error, Separation):
+        compared = np.isin(rows.time[error.rows], matrices.times_at(model.target.visits))
         if not locked and (compared.any() or not model.by_visit):
             return None
-        aside, why = separated, "the formula predicts their outcomes perfectly (separation)"
+        aside, why = error.rows, "the formula predicts their outcomes perfectly (separation)"
     elif locked and model.variance == "by-arm" and model.by_visit:
         aside, why = _in_thin_cells(matrices, rows), "they are too few for their arm's variances"
     else:

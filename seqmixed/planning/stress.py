@@ -27,7 +27,8 @@ class Stress(Result):
     - ``error``, ``mc_error``: the share of trials that rejected a true hypothesis, and its standard
       error.
     - ``against_alpha``: ``"above"`` or ``"below"`` if that share is more than two Monte Carlo
-      errors from the plan's alpha, and otherwise ``"within"``.
+      errors from the plan's alpha, and otherwise ``"within"``. Those errors are taken at alpha, so
+      they differ a little from ``mc_error``.
     - ``failed``: the trials left out because a fit failed.
 
     Attributes
@@ -144,7 +145,10 @@ class Stress(Result):
                 "correlation near the true one lessens the bias."
             )
         if any(run.failed > 0.01 * run.trials for run in self.simulations.values()):
-            remedies.append("some error rates leave out over 1% of the trials, whose fits failed.")
+            text = "some error rates leave out over 1% of the trials, whose fits failed."
+            if plan.model is not None and plan.model.family != "normal":
+                text += " The usual cause is separation at the first look, so look later."
+            remedies.append(text)
         if plan.futility is not None and not plan.binding:
             text = "The trials stop for futility, which keeps the error rate below alpha."
             notes.append(remark("futility-followed", text, masked=True))

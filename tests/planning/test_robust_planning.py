@@ -69,6 +69,30 @@ CASES = {
         events("poisson", [2, 2, 3], 30, entry=None),
         [2, 4],
     ),
+    "one subject of an arm at the last visit": (
+        robust(Model("y ~ arm * C(t)", **COLUMNS, covariance="ar1", compare_at=4)),
+        Scenario({"c": 0, "a": 0}, {"c": 20, "a": 4}, [1, 2, 3, 4], correlation=0.5, entry=8),
+        [4.5, 4.9, 12],
+    ),
+    "one count of an arm at the last visit": (
+        Plan(gee("poisson", "ar1", "y ~ arm * C(t) + age"), control="c"),
+        events(
+            "poisson", [9, 9, 9], {"c": 20, "a": 4, "b": 20}, dropout=0, covariates={"age": 0.1}
+        ),
+        [4.5, 4.9, 12],
+    ),
+    "separation at an early visit": (
+        Plan(gee("binomial", "compound-symmetry"), **BY_DESIGN),
+        Scenario(
+            None,
+            30,
+            [1, 2, 4],
+            means={"c": [1e-4, 0.3, 0.4], "a": [0.3] * 3},
+            entry=8,
+            correlation=0,
+        ),
+        EVENT_LOOKS,
+    ),
 }
 
 
@@ -192,6 +216,17 @@ def test_separation_counts_as_a_failed_fit():
     )
     assert run.failed / 2000 == pytest.approx(0.9**12, abs=0.03)
     assert "separation" in run.summary()
+
+
+def test_separation_at_another_visit_fails_no_trial():
+    # Under independence and with a mean for each visit, only the compared visit counts.
+    means = {"c": [0.02, 0.4], "a": [0.02, 0.7]}
+    scenario = Scenario(None, 40, [1, 4], means=means, correlation=0)
+    plan = Plan(gee("binomial"), control="c")
+    rare = simulate(plan, scenario, [4], 300, 1)
+    common = scenario.replace(means={arm: [0.5, own[1]] for arm, own in means.items()})
+    assert rare.failed == 0
+    assert rare.power == simulate(plan, common, [4], 300, 1).power
 
 
 @pytest.mark.parametrize(

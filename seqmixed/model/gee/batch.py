@@ -1,5 +1,8 @@
 """Fit every look of a batch of simulated trials by estimating equations."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from seqmixed.model.batch_sandwich import Weighted, across_looks, joined
@@ -12,12 +15,25 @@ from seqmixed.model.rows import SubjectArrays
 from seqmixed.result import Array
 
 
-class GeeBatch:
-    """See `seqmixed.model.estimator.BatchFitter`. A fit with separation fails."""
+class _Group(NamedTuple):
+    """Some trials, and their solutions."""
 
-    def __init__(self, equations: Equations, grid: VisitGrid) -> None:
+    trials: Array
+    solved: Solved
+
+
+class GeeBatch:
+    """See `seqmixed.model.estimator.BatchFitter`.
+
+    Separated rows are set aside as in a real look (`seqmixed.model.set_aside`): at the first look
+    only if the model has a mean ``by_visit``. A trial fails if an arm's effect needs such rows.
+    """
+
+    def __init__(self, equations: Equations, grid: VisitGrid, by_visit: bool) -> None:
         self._equations, (self._population, self._functions) = equations, grid.population
         self._projection = None if grid.end is None else Projection(equations, grid.end)
+        self._by_visit = by_visit
+        self._last_looks: list[Array] = []
         self._history: list[Cells] = []
 
     def enrol(self, subjects: SubjectArrays) -> None:
@@ -27,13 +43,15 @@ class GeeBatch:
     def keep(self, trials: Array) -> None:
         """Go on with these trials only."""
         self._enrolled = self._enrolled.take(trials)
+        self._last_looks = [last_look[trials] for last_look in self._last_looks]
         self._history = [cells.take(trials) for cells in self._history]
 
     def look(self, last_look: Array, eligible: Array) -> BatchLook | None:
         """Fit the ``eligible`` trials; None if all fits fail."""
+        self._last_looks.append(last_look)
         self._history.append(self._enrolled.cells(last_look))
-        tried = (self._fit(trials[eligible[trials]]) for trials in self._history[-1].chunks())
-        if not (parts := [part for part in tried if part is not None]):
+        history, groups = self._solve_all(eligible)
+        if not (parts := [self._finish(history, *group) for group in groups if len(group.trials)]):
             return None
         whole = {
             name: np.concatenate([getattr(part, name) for part in parts])
@@ -44,10 +62,34 @@ class GeeBatch:
         self.keep(found.fitted)
         return found
 
-    def _fit(self, trials: Array) -> BatchLook | None:
+    def _solve_all(self, eligible: Array) -> tuple[list[Cells], list[_Group]]:
+        """Every look's cells without the rows set aside, and the trials that have a solution."""
+        history, subjects = self._history, self._enrolled.subjects
+        may_set_aside = self._by_visit or len(history) > 1
+        while True:
+            groups, aside = [], np.zeros(subjects.y.shape, bool)
+            for chunk in history[-1].chunks():
+                if (group := self._solve(history[-1], chunk[eligible[chunk]])) is None:
+                    continue
+                fine = group.solved.rank >= 0
+                groups.append(_Group(group.trials[fine], group.solved.take(fine)))
+                if may_set_aside and not fine.all():
+                    cells = history[-1].take(group.trials[~fine])
+                    means = self._equations.means(cells, group.solved.coefficients[~fine])
+                    aside[group.trials[~fine]] = cells.spread(
+                        self._equations.separated(cells, means)
+                    )
+            if not aside.any():
+                return history, groups
+            subjects = replace(subjects, attended=subjects.attended & ~aside, alike=False)
+            enrolled = self._enrolled._replace(subjects=subjects)
+            history = [enrolled.cells(last_look) for last_look in self._last_looks]
+
+    def _solve(self, cells: Cells, trials: Array) -> _Group | None:
+        """Those of the trials whose rows can estimate every arm's effect."""
         if not len(trials):
             return None
-        cells = self._history[-1].take(trials)
+        cells = cells.take(trials)
         null = inverse_root(unweighted(cells))[1]
         blind = np.abs(self._functions @ null).max(axis=(1, 2))
         rows = (cells.seen * cells.count[:, None]).sum(axis=(1, 2))
@@ -56,14 +98,12 @@ class GeeBatch:
         if not len(usable):
             return None
         data = _summarised(cells, self._enrolled.subjects.y[trials], null).take(usable)
-        solved = self._equations.solve(data)
-        fine = np.flatnonzero(solved.rank >= 0)
-        return self._finish(trials[usable[fine]], solved.take(fine)) if len(fine) else None
+        return _Group(trials[usable], self._equations.solve(data))
 
-    def _finish(self, trials: Array, solved: Solved) -> BatchLook:
+    def _finish(self, history: list[Cells], trials: Array, solved: Solved) -> BatchLook:
         """The sandwich, and the earlier looks by one step from the present solution."""
         equations, functions = self._equations, self._functions
-        every = [cells.take(trials) for cells in self._history]
+        every = [cells.take(trials) for cells in history]
         looks = [Weighted(cells, equations.precision(cells, solved), functions) for cells in every]
         means = every[-1].spread(equations.means(every[-1], solved.coefficients))
         y = self._enrolled.subjects.y[trials]

@@ -4,7 +4,7 @@ import numpy as np
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.estimates import Estimates
-from seqmixed.model.estimator import VisitGrid, Working
+from seqmixed.model.estimator import Separation, VisitGrid, Working
 from seqmixed.model.gee.batch import GeeBatch
 from seqmixed.model.gee.expected import solution, working_model
 from seqmixed.model.gee.fitted import Fitted, NoSolution
@@ -29,9 +29,9 @@ class EstimatingEquations:
         for structure in self._model.structures or (None,):
             try:
                 fitted = Fitted(self._model.family, structure, rows)
+            except Separation as error:
+                raise Separation(self._separation(rows, error.rows), error.rows) from None
             except NoSolution as error:
-                if error.separated is not None:
-                    raise SeqmixedError(self._separation(rows, error.separated)) from None
                 failures.append(str(error))
                 continue
             if failures:
@@ -66,7 +66,7 @@ class EstimatingEquations:
                 f"The variance of a {self._model.family} outcome depends on its unknown mean, so "
                 "it cannot be known. Leave known_variances out."
             )
-        return GeeBatch(self._equations(grid.population.rows), grid)
+        return GeeBatch(self._equations(grid.population.rows), grid, self._model.by_visit)
 
     def at_truth(self, truth: Truth, population: Rows, planned: PlannedRows) -> Estimates:
         """The working model's covariance, as a look projects it. See `working_model`."""

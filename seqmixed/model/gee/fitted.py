@@ -12,12 +12,12 @@ import numpy as np
 
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import Estimates
-from seqmixed.model.estimator import UsersDesign, Variances
+from seqmixed.model.estimator import Separation, UsersDesign, Variances
 from seqmixed.model.families import mean_of, variance_of, working_residuals
 from seqmixed.model.gee.working import (
-    CERTAIN,
     ITERATIONS,
     TOLERANCE,
+    at_their_limit,
     correlations,
     estimate_correlation,
 )
@@ -27,11 +27,7 @@ from seqmixed.result import Array
 
 
 class NoSolution(SeqmixedError):
-    """The equations have no finite solution. ``separated`` marks the rows that are to blame."""
-
-    def __init__(self, message: str, separated: Array | None = None) -> None:
-        super().__init__(message)
-        self.separated = separated
+    """The equations do not converge under a working correlation."""
 
 
 class Fitted:
@@ -67,8 +63,8 @@ class Fitted:
     def _working_rows(self) -> Rows:
         predictor = self._rows.x @ self.coefficients + self._offset
         variance = variance_of(self._family, mean_of(self._family, predictor))
-        if (certain := variance < CERTAIN * min(variance.max(), 1)).any():
-            raise NoSolution("separation", variance < 1e4 * variance[certain].max())
+        if (separated := at_their_limit(variance, np.ones(len(variance), bool))).any():
+            raise Separation("There is separation.", separated)
         residuals = working_residuals(self._family, self._rows.y, predictor)
         return replace(self._rows, y=residuals, predictor=predictor)
 

@@ -11,9 +11,9 @@ from seqmixed.model.batch_sandwich import each_times
 from seqmixed.model.cells import Cells
 from seqmixed.model.families import link_of, mean_of, variance_of
 from seqmixed.model.gee.working import (
-    CERTAIN,
     ITERATIONS,
     TOLERANCE,
+    at_their_limit,
     correlations,
     estimate_correlation,
 )
@@ -115,7 +115,7 @@ class Equations:
         going, moving = np.arange(count), np.ones(count, bool)
         for _ in range(ITERATIONS):
             means = self.means(data.cells, found.coefficients[going])
-            moving &= ~self._separated(data.cells, means)
+            moving &= ~self.separated(data.cells, means).any(axis=(1, 2))
             if not moving.all():
                 kept = np.flatnonzero(moving)
                 if not len(kept):
@@ -130,10 +130,10 @@ class Equations:
             moving = change >= TOLERANCE
         return found
 
-    def _separated(self, cells: Cells, means: Array) -> Array:
-        variance = variance_of(self.family, means)
-        largest = (variance * cells.seen).max(axis=(1, 2))
-        return np.asarray(variance.min(axis=(1, 2)) < CERTAIN * np.clip(largest, 1e-5, 1))
+    def separated(self, cells: Cells, means: Array) -> Array:
+        """Trials by visits by cells: where the `means` have run to their limit."""
+        variance = variance_of(self.family, means).reshape(len(means), -1)
+        return at_their_limit(variance, cells.seen.reshape(len(means), -1)).reshape(means.shape)
 
     def _step(self, data: Data, structure: str | None, means: Array) -> tuple[Array, Array, Array]:
         """The change of the coefficients, the scale and the correlation."""

@@ -10,9 +10,20 @@ from seqmixed.result import Array
 
 ITERATIONS = 100
 TOLERANCE = 1e-9  # the largest change of a linear predictor at which a fit has converged
-CERTAIN = 1e-9  # a variance below this share of the largest belongs to a mean at its limit
+_CERTAIN = 1e-9  # a variance below this share of the largest belongs to a mean at its limit
 _LARGEST = 0.999
 _START = np.linspace(-0.95, 0.95, 39)
+
+
+def at_their_limit(variance: Array, seen: Array) -> Array:
+    """Which of the rows ``seen`` are separated, from their variances. The last axis is rows.
+
+    Once one mean is at its limit, so are those that follow it closely.
+    """
+    largest = (variance * seen).max(axis=-1, keepdims=True)
+    certain = seen & (variance < _CERTAIN * np.clip(largest, 1e-5, 1))
+    following = variance < 1e4 * (variance * certain).max(axis=-1, keepdims=True)
+    return np.asarray(certain | (seen & following))
 
 
 def correlations(structure: str | None, correlation: Array | float, lags: Array) -> Array:
