@@ -357,18 +357,21 @@ class Fit(Result):
         columns = {"outcome": rows.y, "mean": mean, "fitted": own, "residual": rows.y - own}
         return Table(columns, index=self.data.index)
 
-    def covariance(self, arm: Any = None) -> Table:
+    def covariance(self, arm: Any = None, *, times: Any = None) -> Table:
         """The fitted covariance of one subject's outcomes, random effects included.
 
         Parameters
         ----------
         arm
             The arm, if arms have their own variances; by default the first.
+        times
+            The visits wanted; by default every one in the data. They may be any times if the model
+            has neither a mean for each visit nor a ``covariance`` other than ``"exponential"``.
 
         Returns
         -------
         pandas.DataFrame
-            Visits by visits, for every visit in the data.
+            Visits by visits, in order of time.
 
         Examples
         --------
@@ -381,9 +384,22 @@ class Fit(Result):
             raise SeqmixedError("Only a normal model with a time column has such a covariance.")
         arms = list(map(str, self.effects.index))
         code = 0 if arm is None else arms.index(match("arm", arm, arms))
-        times, matrix = self._solution.visit_covariance(code)
+        wanted = None if times is None else self._times_of_covariance(times)
+        times, matrix = self._solution.visit_covariance(code, wanted)
         visits = pd.Index(self._solution.population.matrices.visits_at(times), name=self.model.time)
         return Table(matrix, visits, visits)
+
+    def _times_of_covariance(self, visits: Any) -> Array:
+        """A user's visits as rising numbers, if the fit has a covariance at them."""
+        matrices, seen = self._solution.population.matrices, self._solution.rows.time
+        times = np.unique(matrices.times_at(check_visits("times", visits)))
+        at_any_time = self.structure in (None, "exponential") and not self.model.by_visit
+        if not at_any_time and (unseen := np.setdiff1d(times, seen)).size:
+            raise SeqmixedError(
+                f"The data have no visit at {matrices.visits_at(unseen)[0]!r}, so the covariance "
+                "there is unknown. Choose times among the visits in the data."
+            )
+        return times
 
     def subject_covariances(self) -> list[tuple[Array, Array]]:
         """The fitted covariance of each subject's own rows, for diagnostics.

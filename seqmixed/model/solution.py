@@ -113,11 +113,16 @@ class Solution:
         """The number in each arm."""
         return self.rows.subjects_by_arm(len(self.effects.blind))
 
-    def visit_covariance(self, arm: int) -> tuple[Array, Array]:
-        """The times in the data, and the covariance of a typical subject of this arm at them."""
-        population, times = self.population, np.unique(self.rows.time)
+    def visit_covariance(self, arm: int, times: Array | None = None) -> tuple[Array, Array]:
+        """Rising times, by default the data's, and a typical subject's covariance at them."""
+        population = self.population
+        if times is None:
+            times = np.unique(self.rows.time)
         if len(times) > limits.VISITS:
-            raise SeqmixedError(f"The data have {len(times):,} times, too many to tabulate.")
+            raise SeqmixedError(
+                f"There are {len(times):,} times, too many to tabulate. Give at most "
+                f"{limits.VISITS} as times."
+            )
         frame = population.crossed(population.profiles[0][:1], times)
         own = slice(arm * len(times), (arm + 1) * len(times))
         x, z = (matrix[own] for matrix in population.matrices.both(frame))

@@ -106,6 +106,16 @@ class Assumptions:
         return self.repeated and self.slopes is None
 
     @property
+    def states_entry(self) -> bool:
+        """Whether it says when the subjects enter, by ``entry`` or by ``accrual``."""
+        return self.entry is not None or self.accrual is not None
+
+    @property
+    def has_calendar(self) -> bool:
+        """Whether its looks are times, rather than shares or numbers of the subjects."""
+        return self.repeated or self.states_entry
+
+    @property
     def effects(self) -> Mapping[str, Any]:
         """The slopes or the means."""
         return self.slopes or self.means or {}
@@ -155,7 +165,7 @@ class Assumptions:
         if isinstance(self.entry, Mapping):
             waves = apportion(np.array([*self.entry.values()]), subjects)
             return np.repeat(list(self.entry), waves)
-        if self.entry is None and not self.repeated:
+        if not self.has_calendar:
             return shares
         return np.linspace(0, self.entry or 0, subjects)
 

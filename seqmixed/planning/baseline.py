@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from seqmixed.errors import SeqmixedError
@@ -9,10 +10,11 @@ from seqmixed.model.columns import fold
 from seqmixed.model.formula import column_of, quote
 from seqmixed.model.frame import Roles
 from seqmixed.model.model import Model
+from seqmixed.model.specification import Specification
 
-# Names that say what a column is, such as BASE, baseline_score, hamd_bl, CHG and fev1_change.
-_BASELINE_NAME = re.compile(r"(^|[\W_])(base|baseline|basval|bl)($|[\W_])", re.IGNORECASE)
-_CHANGE_NAME = re.compile(r"(^|[\W_])(chg|change|cfb)($|[\W_])", re.IGNORECASE)
+# Words that say what a column is, as in BASE, hamd_bl, CHG and fev1_change.
+_BASELINE_WORDS = ("base", "baseline", "basval", "baseval", "bl")
+_CHANGE_WORDS = ("chg", "change", "cfb")
 
 
 class Baseline(NamedTuple):
@@ -68,7 +70,7 @@ def baseline_of(
             )
     by_formula = column is not None and _subtracts(model, roles.outcomes[0], column)
     if change is None:
-        change = bool(_CHANGE_NAME.search(roles.outcomes[0]))
+        change = is_named_change(roles.outcomes[0])
     found = Baseline(column, column in roles.covariates, change or by_formula, by_formula)
     if model and model.right.calls("post_baseline") and not found.gives_rows:
         raise SeqmixedError(
@@ -86,11 +88,37 @@ def _subtracts(model: Model | None, outcome: str, column: str) -> bool:
     return ast.unparse(tree) == ast.unparse(ast.parse(f"I({quote(outcome)} - {quote(column)})"))
 
 
-def column_named_baseline(roles: Roles, listed: set[str]) -> str | None:
-    """The model's one numeric column whose name says that it is the baseline, if there is one.
+def models_the_visits(model: Specification | None) -> bool:
+    """Whether the model has a ``covariance`` of the visits, or a ``compare_at``."""
+    return model is not None and (bool(model.structures) or model.compare_at is not None)
 
-    ``listed`` holds the covariates that the scenario gives a coefficient of their own.
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.casefold())
+
+
+def is_named_change(name: str) -> bool:
+    """Whether an outcome's name says that it is a change from baseline."""
+    return any(word in _CHANGE_WORDS for word in _words(name))
+
+
+def mentions_baseline(name: str) -> bool:
+    """Whether a name says that it is something at baseline, which need not be the outcome."""
+    return any(word in _BASELINE_WORDS for word in _words(name))
+
+
+def column_named_baseline(roles: Roles, listed: Iterable[str] = ()) -> str | None:
+    """The model's one numeric column whose name says that it is the outcome at baseline.
+
+    The name is bare, as ``base`` and ``y0`` are, or joined to the outcome's, as ``hamd_bl`` is for
+    ``hamd`` or ``hamd_chg``. So ``baseline_age`` is none. ``listed`` holds the covariates that the
+    scenario gives a coefficient of their own.
     """
-    numeric = set(roles.covariates + roles.outcomes[1:]) - listed - roles.categorical
-    named = [name for name in numeric if _BASELINE_NAME.search(name)]
+    measure = "".join(word for word in _words(roles.outcomes[0]) if word not in _CHANGE_WORDS)
+    spellings = {"y0", f"{measure}0"}
+    for word in _BASELINE_WORDS:
+        spellings |= {word, word + measure, measure + word}
+    taken = set(map(fold, listed))
+    numeric = set(roles.covariates + roles.outcomes[1:]) - roles.categorical
+    named = [n for n in numeric if fold(n) not in taken and "".join(_words(n)) in spellings]
     return named[0] if len(named) == 1 else None

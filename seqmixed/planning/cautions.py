@@ -10,14 +10,27 @@ from seqmixed.model.columns import fold
 from seqmixed.monitor.settings import COUNTED
 from seqmixed.monitor.timing import planned_counts
 from seqmixed.notes import Note, remark, warning
+from seqmixed.planning.baseline import mentions_baseline, models_the_visits
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.wording import numbers
 from seqmixed.planning.wrong_model import Actual
 
+_MISSED_BY = 0.05  # the gap between a look's share and the one asked for that draws a warning
+
 
 def planning_notes(trial: PlannedTrial) -> tuple[Note, ...]:
     """Those that hold for both a design and a simulation."""
-    sources = (_early_total, _early_end, _few_completers, _wrong_means, _assumed, _schedule)
+    sources = (
+        _early_total,
+        _early_end,
+        _few_completers,
+        _wrong_means,
+        _assumed,
+        _idle_covariates,
+        _informative_dropout,
+        _schedule,
+        _missed_targets,
+    )
     found = (note for source in sources for note in source(trial))
     return (*trial.model.faults, *trial.stated_plan.faults, *found)
 
@@ -43,8 +56,7 @@ def _early_total(trial: PlannedTrial) -> Iterator[Note]:
 def _early_end(trial: PlannedTrial) -> Iterator[Note]:
     everybody, due = len(trial.subjects.arm), trial.due[-1]
     entered, completed = trial.subjects.entered(trial.dates[-1]).sum(), due[:, -1].sum()
-    on_a_calendar = trial.scenario.repeated or trial.scenario.accrual is not None
-    if on_a_calendar and (entered < everybody or not completed):
+    if trial.scenario.has_calendar and (entered < everybody or not completed):
         opening = "looks are calendar times, not fractions. By the last"
         if trial.schedule.kind != "time":
             opening = "the last look comes before the end. By then"
@@ -98,21 +110,55 @@ def _assumed(trial: PlannedTrial) -> Iterator[Note]:
             f"The plan has no model, so its estimates are taken to be the {trial.model.estimand()} "
             f"from {trial.model.formula!r}, with known variances."
         )
+        if trial.plan.timing == "information":
+            text += " With no rows to count, it spends alpha by information."
         yield remark("no-model", text)
     if not subjects.baseline.gives_rows:
         yield remark("baseline", subjects.baseline.describe(subjects.truth.visits[0]))
     if scenario.repeated and len(subjects.visits) == 1 and trial.model.time is None:
         text = f"The model has no time, so it analyses the visit at {subjects.visits[0]:g} alone."
         yield remark("last-visit-only", text, masked=True)
+
+
+def _idle_covariates(trial: PlannedTrial) -> Iterator[Note]:
+    subjects, scenario = trial.subjects, trial.scenario
+    if not (scenario.by_visit or scenario.baseline or models_the_visits(trial.model)):
+        return
+    columns = list(subjects.roles.covariates)
+    if subjects.truth.visits[0] <= 0:  # the formula's left side may be meant to subtract that visit
+        columns += filter(mentions_baseline, subjects.roles.outcomes[1:])
     listed = {fold(name) for name in (*(scenario.covariates or ()), subjects.baseline.column or "")}
-    idle = [repr(name) for name in subjects.roles.covariates if fold(name) not in listed]
-    if idle and (scenario.by_visit or scenario.baseline):
+    if idle := [repr(name) for name in dict.fromkeys(columns) if fold(name) not in listed]:
         text = (
             f"the scenario gives the covariate {listing(idle)} no effect, so adjusting for it "
-            "gains nothing. If it holds the outcome at the first visit, name it as baseline; "
-            "otherwise give its coefficient, which may be 0, in covariates."
+            "gains nothing. If it holds the outcome at the first visit, name it as baseline, as in "
+            f"baseline={idle[0]}; otherwise give its coefficient, which may be 0, in covariates."
         )
         yield warning("idle-covariate", text, masked="the scenario gives a covariate no effect.")
+
+
+def _informative_dropout(trial: PlannedTrial) -> Iterator[Note]:
+    if trial.subjects.dropout_is_informative:
+        text = (
+            "dropout depends on an outcome that the model is not given, so the data are not "
+            "missing at random. The estimates may be biased, and the error rate above its level. "
+            "A model of every visit, with the baseline as an outcome or a covariate, avoids that."
+        )
+        yield warning("informative-dropout", text, masked=True)
+
+
+def _missed_targets(trial: PlannedTrial) -> Iterator[Note]:
+    if trial.schedule.kind == "time":
+        return
+    asked, reached = trial.shares_reached()
+    if (missed := np.abs(reached - asked) > _MISSED_BY).any():
+        text = (
+            f"look {listing(np.flatnonzero(missed) + 1, 20)} is expected to have "
+            f"{numbers(reached[missed].round(3))} of the {trial.schedule.kind} at the end, not the "
+            f"{numbers(asked[missed].round(3))} asked for, since many visits fall on one day. Give "
+            "the scenario an entry or accrual that spreads the subjects, or ask for those shares."
+        )
+        yield warning("look-off-target", text, masked=True)
 
 
 def _schedule(trial: PlannedTrial) -> Iterator[Note]:
@@ -128,11 +174,11 @@ def _schedule(trial: PlannedTrial) -> Iterator[Note]:
         yield warning("entry-assumed", text, masked=True)
         return
     text = f"The looks by {kind} are placed at their expected times, {numbers(trial.looks)}."
-    if not trial.has_calendar:
+    if not trial.scenario.has_calendar:
         text = (
             f"The looks by {kind} come after these shares of the subjects: {numbers(trial.looks)}."
         )
-    elif timing != kind and trial.scenario.repeated:
+    elif timing != kind and trial.scenario.repeated and trial.stated_plan.model is not None:
         text += (
             f" The plan spends alpha by {timing}; with timing={kind!r} it would spend by {kind}."
         )

@@ -23,7 +23,7 @@ from seqmixed.planning.design_table import (
 )
 from seqmixed.planning.looks import Looks
 from seqmixed.planning.planned_trial import PlannedTrial
-from seqmixed.planning.power import ExpectedLooks
+from seqmixed.planning.power import ExpectedLooks, has_plain_analysis
 from seqmixed.planning.scenario import Scenario
 from seqmixed.planning.simulate import Simulation
 from seqmixed.planning.stress import Stress
@@ -61,7 +61,9 @@ class Design(Result):
     subjects
         Per arm: a number, or a dict if the arms differ.
     total, plan
-        The total for the plan's timing, and the plan with it filled in.
+        The total for the plan's timing, and the plan with it filled in. A plan of plain means or
+        straight lines that is timed by information gets none if its looks are times that end early;
+        the summary says so, and ``plan.replace(total=total)`` fills it in.
     effects
         By arm, the true value of the model's estimand.
     power, power_each, power_all
@@ -283,8 +285,9 @@ def design(plan: Plan, scenario: Scenario, looks: Looks) -> Design:
     Raises
     ------
     SeqmixedError
-        If the model's standard errors would be more than 10% too small under the scenario, or the
-        plan allocates adaptively. `simulate` takes both.
+        If the model's standard errors would be more than 10% too small under the scenario, if
+        dropout depends on an outcome that the model is not given, or if the plan allocates
+        adaptively. `simulate` takes all three.
 
     Examples
     --------
@@ -301,15 +304,16 @@ def design_of(trial: PlannedTrial) -> Design:
     expected = ExpectedLooks.of(trial)
     chances, looks = expected.chances(expected.shifts()), range(len(expected.upper))
     table, single = design_table(trial, expected, chances), one_look(trial, looks[-1])
+    information = float(table["information"].iloc[-1])
     # Each count is arms by looks, like the chances that an arm's data end at a look.
     rows, subjects = np.array([trial.counts(look) for look in looks]).transpose(1, 2, 0)
     entered = np.array([trial.subjects.entered(trial.dates[look]) for look in looks]).T
     return Design(
-        plan=trial.stated_plan,
+        plan=_with_information(trial, information),
         scenario=trial.scenario,
         looks=tuple(trial.looks.tolist()),
         subjects=trial.scenario.sizes,
-        total=trial.plan.total or float(table["information"].iloc[-1]),
+        total=trial.plan.total or information,
         effects=pd.Series(trial.effects, trial.subjects.arms, name="effect"),
         power=float(chances.first.sum()),
         power_each=pd.Series(chances.each, trial.family.names, name="power"),
@@ -317,13 +321,28 @@ def design_of(trial: PlannedTrial) -> Design:
         expected_entered=float((chances.ending * entered).sum()),
         expected_subjects=float((chances.ending * subjects).sum()),
         expected_observations=float((chances.ending * rows).sum()),
-        expected_duration=float(chances.stop @ table["at"]) if trial.has_calendar else None,
+        expected_duration=float(chances.stop @ table["at"])
+        if trial.scenario.has_calendar
+        else None,
         fixed_power=single.any_rejection(single.shifts()),
         chi_square_power=expected.chi_square_power(),
         results=table,
         notes=(*planning_notes(trial), *integration_notes(trial, expected.actual)),
         _expected=expected,
     )
+
+
+def _with_information(trial: PlannedTrial, information: float) -> Plan:
+    """The stated plan, with the last look's information as its total if no design could be that.
+
+    A total changes how a simulation times its looks. So the plan stays without one where version
+    0.1.0 left it so, which is for means or lines whose looks by time end before the last visit.
+    """
+    plan, scenario = trial.stated_plan, trial.scenario
+    plain_looks = trial.schedule.kind == "time" and not scenario.by_visit
+    if plan.total is not None or (plain_looks and has_plain_analysis(trial.plan)):
+        return plan
+    return plan.replace(total=information)
 
 
 def one_look(trial: PlannedTrial, look: int = -1, *, closed: bool = False) -> ExpectedLooks:

@@ -101,8 +101,7 @@ class Schedule(NamedTuple):
 
 def counts_subjects(scenario: Assumptions, looks: Array) -> bool:
     """Whether plain looks are numbers of subjects in the largest arm, rather than times."""
-    timeless = not scenario.repeated and scenario.entry is None and scenario.accrual is None
-    return timeless and bool(max(looks) > 1)
+    return not scenario.has_calendar and bool(max(looks) > 1)
 
 
 def look_dates(scenario: Assumptions, looks: Array) -> Array:

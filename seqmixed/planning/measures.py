@@ -70,7 +70,7 @@ def _sizes_and_fits(planned_trial: PlannedTrial, batch: Batch) -> dict[str, Arra
 
 def _calendar(simulator: Simulator, batch: Batch) -> dict[str, Array]:
     planned_trial = simulator.planned_trial
-    if not planned_trial.has_calendar:
+    if not planned_trial.scenario.has_calendar:
         return {}
     last_look = np.minimum(batch.outcomes.stop, len(planned_trial.looks) - 1)
     return {_ENTERED: simulator.entered(batch), _DURATION: planned_trial.looks[last_look]}

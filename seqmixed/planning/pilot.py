@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_numbers, listing
 from seqmixed.model.columns import fold
 from seqmixed.model.families import link_of, mean_of, variance_of
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import quote
+from seqmixed.planning.baseline import column_named_baseline, is_named_change, models_the_visits
+from seqmixed.planning.variances import has_lists
 from seqmixed.result import Array
 
-# A change to any of these replaces the pilot's covariance matrix.
-_ERRORS = ("scale", "sd", "correlation", "structure", "covariance")
+# A change to any of these replaces a part of the pilot's covariance matrix.
+_ERROR_PARTS = {"scale", "sd", "correlation", "structure"}
 
 
 def pilot_arguments(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,11 +36,23 @@ def pilot_arguments(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
             found |= _curves(fit, visits)
         if "covariance" not in changes:
             found |= _variances(fit, visits)
-    if model.structures or model.target.visits:  # they stay without effect, and on purpose
-        names = [n for n in model.roles(fit.data).covariates if n != changes.get("baseline")]
+        if "baseline" not in changes and _starts_after_baseline(fit):
+            found["change"] = False
+    if (
+        model.structures or model.target.visits
+    ):  # the covariates stay without effect, and on purpose
+        roles = model.roles(fit.data)
+        subtracted = roles.outcomes[1:] if models_the_visits(model) else ()
+        names = [n for n in (*roles.covariates, *subtracted) if n != changes.get("baseline")]
         found["covariates"] = dict.fromkeys(names, 0.0) or None
     _make_way(found, changes, arms)
     return found | dict(changes)
+
+
+def _starts_after_baseline(fit: Fit) -> bool:
+    """Whether the pilot has used up its baseline, so that no visit is one, even at time 0."""
+    roles = fit.model.roles(fit.data)
+    return is_named_change(roles.outcomes[0]) or column_named_baseline(roles) is not None
 
 
 def _discrete(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -88,10 +103,24 @@ def _make_way(found: dict[str, Any], changes: Mapping[str, Any], arms: list[str]
         found["subjects"] = round(np.mean(sizes))
     if "slopes" in changes:
         found.pop("means", None)
-    if {"sd", "covariance"} & set(changes):
+    if "covariance" in found and _ERROR_PARTS & set(changes):
+        found |= _sd_and_correlation(found.pop("covariance"))
+    if {"scale", "sd", "covariance"} & set(changes):
         found.pop("scale", None)
-    if "covariance" in found and set(_ERRORS) & set(changes):
-        del found["covariance"]
+        found.pop("sd", None)
+    if has_lists(changes.get("correlation")):  # a matrix has no structure
+        found.pop("structure", None)
+    elif changes.get("structure") not in (None, found.get("structure")) and "family" not in found:
+        found.pop("correlation", None)  # under another structure it would mean something else
+
+
+def _sd_and_correlation(covariance: Array | dict[str, Array]) -> dict[str, Any]:
+    """The two parts of a covariance matrix, or of each arm's."""
+    if isinstance(covariance, dict):
+        parts = {arm: _sd_and_correlation(own) for arm, own in covariance.items()}
+        return {name: {arm: parts[arm][name] for arm in parts} for name in ("sd", "correlation")}
+    sd = np.sqrt(np.diagonal(covariance))
+    return {"sd": sd, "correlation": covariance / np.outer(sd, sd)}
 
 
 def _scale(fit: Fit) -> Any:
@@ -116,7 +145,7 @@ def _visits(fit: Fit, planned: Any) -> tuple[list[Any], Array]:
         visits = np.arange(max(round(len(fit.data) / fit.counts()["subjects"].sum()), 2))
     else:
         visits = np.unique(fit.data[model.time].to_numpy())
-        if 2 * len(visits) > len(fit.data):
+        if len(visits) > min(len(fit.data) / 2, limits.VISITS):
             raise SeqmixedError("The pilot's times are irregular, so give the planned visits.")
     return visits.tolist(), visits
 
@@ -179,17 +208,20 @@ def _variances(fit: Fit, visits: list[Any]) -> dict[str, Any]:
 
 
 def _unit_correlation(fit: Fit, arm: Any, cov_re: Array) -> float:
-    """The exponential structure's correlation at one unit of time, from the nearest two times."""
-    table = fit.covariance(arm)
-    times = table.index.to_numpy(dtype=float)
-    lines = np.column_stack([np.ones(len(times)), times])
-    errors = table.to_numpy() - lines @ cov_re @ lines.T
-    first = int(np.diff(times).argmin())
-    correlation = max(errors[first, first + 1] / errors[first, first], 1e-12)
-    return float(correlation ** (1 / (times[first + 1] - times[first])))
+    """The exponential structure's correlation at one unit of time, from two near times."""
+    every = np.unique(fit.data[fit.model.time].to_numpy(dtype=float))
+    later = np.searchsorted(every, every + np.ptp(every) / 1000)  # nearer ones would lose digits
+    first = int((np.append(every, np.inf)[later] - every).argmin())
+    times = every[[first, later[first]]]
+    lines = np.column_stack([np.ones(2), times])
+    errors = fit.covariance(arm, times=times).to_numpy() - lines @ cov_re @ lines.T
+    correlation = max(errors[0, 1] / errors[0, 0], 1e-12)
+    return float(correlation ** (1 / (times[1] - times[0])))
 
 
 def _covariance(fit: Fit, arm: Any, visits: list[Any]) -> Array:
+    if fit.structure in (None, "exponential") and not fit.model.by_visit:
+        return fit.covariance(arm, times=visits).to_numpy()
     table = fit.covariance(arm)
     if unknown := [visit for visit in visits if visit not in table.index]:
         raise SeqmixedError(

@@ -90,7 +90,7 @@ class PlannedTrial:
     def _needs_waves(self) -> bool:
         """Whether everybody enters at once, so that all the looks would fall on one day."""
         scenario, model, (kind, values, _) = self.scenario, self.model, self.schedule
-        at_once = scenario.repeated and scenario.entry is None and scenario.accrual is None
+        at_once = scenario.repeated and not scenario.states_entry
         comes_at_one_visit = kind == "completers" or model.by_visit or model.time is None
         return at_once and kind != "time" and len(values) > 1 and comes_at_one_visit
 
@@ -108,10 +108,7 @@ class PlannedTrial:
             return values, look_dates(self.scenario, values)
 
         def reached(date: float) -> float:
-            due = self.subjects.due(date + SAME_DAY)
-            if kind == "completers":
-                return float(self._completers(due).sum())
-            return self.true_information(due)
+            return self._amount(self.subjects.due(date + SAME_DAY))
 
         dates = self.schedule.dates(self.subjects.date, reached)
         return dates, dates
@@ -137,11 +134,16 @@ class PlannedTrial:
         reached = subjects.design.rows_by_visit(subjects.arms, due)[:, subjects.analysed] > 0
         return bool(reached.any()) and self.typical.can_estimate(self.family.weights, reached)
 
-    @property
-    def has_calendar(self) -> bool:
-        """Whether the looks are times, rather than shares or numbers of the subjects."""
-        scenario = self.scenario
-        return scenario.repeated or scenario.entry is not None or scenario.accrual is not None
+    def shares_reached(self) -> tuple[Array, Array]:
+        """By look, the shares of the final information or completers: as asked, and as expected."""
+        end, *reached = map(self._amount, [self.subjects.due(np.inf), *self.due])
+        return self.schedule.shares(end), np.array(reached) / end
+
+    def _amount(self, due: Array) -> float:
+        """The completers or the information, whichever the looks are given by."""
+        if self.schedule.kind == "completers":
+            return float(self._completers(due).sum())
+        return self.true_information(due)
 
     def counts(self, look: int) -> tuple[Array, Array]:
         """By arm at a look: the expected rows, and subjects with at least one."""

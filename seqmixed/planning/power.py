@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.optimize import brentq
 
 from seqmixed.boundary.integral import JointNormal
 from seqmixed.boundary.recursion import RadialDensity, exit_probabilities
-from seqmixed.boundary.tails import f_of_z, t_of_z, z_of_tail
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import Estimates, nested_covariance, variances
 from seqmixed.model.sandwich import KnownSandwich
@@ -19,6 +17,8 @@ from seqmixed.monitor.normal_paths import draw_paths, follow
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.rules import NEVER, Decisions, Monitor
 from seqmixed.monitor.sequences import TestSequence, correlation, null_effects
+from seqmixed.planning.baseline import models_the_visits
+from seqmixed.planning.noncentral import deviate_below, f_shrinkage, t_shrinkage
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.wrong_model import Actual, expected_fits
 from seqmixed.result import Array
@@ -36,6 +36,28 @@ class Chances(NamedTuple):
     each: Array
     every: float
     ending: Array
+
+
+class Shifts(NamedTuple):
+    """How far normal statistics lie from the null, if they are to behave as the real ones do.
+
+    Attributes
+    ----------
+    arms
+        Looks by arms: the effects' distance from `null_effects`.
+    means
+        Looks by contrasts: the mean statistics, positive for benefit.
+    floor
+        Looks by contrasts: the statistic below which a contrast is futile or harmful.
+    margin
+        The margin that goes with ``arms``. It is the plan's, unless no arm effects put every
+        contrast on that; then ``arms`` cannot carry its scaling, so it is scaled itself.
+    """
+
+    arms: Array
+    means: Array
+    floor: Array
+    margin: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +79,8 @@ class ExpectedLooks:
         boundary and futility bound as normal deviates.
     harm
         By look, the harm boundary as a normal deviate of benefit; minus infinity for none.
+    own_floor
+        Whether the lower bounds get their own allowance for estimated variances.
     """
 
     plan: Plan
@@ -72,6 +96,7 @@ class ExpectedLooks:
     upper: Array
     lower: Array
     harm: Array
+    own_floor: bool
 
     @classmethod
     def of(cls, trial: PlannedTrial) -> "ExpectedLooks":
@@ -103,6 +128,7 @@ class ExpectedLooks:
             upper=upper,
             lower=lower,
             harm=harm,
+            own_floor=not has_plain_analysis(trial.plan),
         )
 
     def with_known_variances(self) -> "ExpectedLooks":
@@ -126,23 +152,51 @@ class ExpectedLooks:
         cumulative = self.plan.statistic == "cumulative" and self.plan.procedure != "combination"
         return cumulative and self.plan.run == 1 and self.actual is None
 
-    def shifts(self, size: float = 1.0, effect: float = 1.0) -> Array:
-        """Looks by arms: the effects' distance from the null, for this design's covariance.
+    def shifts(self, size: float = 1.0, effect: float = 1.0) -> Shifts:
+        """The distance from the null, for this design's covariance.
 
         It gives the statistics of a design with ``size`` times the subjects and ``effect`` times
         the effects. Estimating the variances costs power, so the distance is shrunk until a normal
         test has the power of each look's noncentral t or F test.
         """
-        arms = len(self.family.arms)
+        plan, family, arms = self.plan, self.family, len(self.family.arms)
         effects = self.actual.effects if self.actual else self.effects
-        shifts = effect * effects - null_effects(self.plan, self.family)
-        shifts = shifts * np.sqrt(size / (1 + self.excess / size))[:, None]
+        null = null_effects(plan, family)
+        scale = np.sqrt(size / (1 + self.excess / size))[:, None]
+        shifts = (effect * effects - null) * scale
+        means = self._means(shifts)
+        if off_margin := bool(plan.margin) and not family.can_all_be_equal:
+            means += scale * (self._means(null) + plan.margin / np.sqrt(self.variances))
         df = np.maximum((self.df + arms) * size - arms, 1)
-        if self.family.omnibus:
+        if family.omnibus:
             noncentrality = self._noncentrality(shifts[-1])
-            return shifts * _f_shrinkage(noncentrality, self.upper[-1], arms - 1, df[-1])
-        means = np.abs(self._means(shifts)).max(axis=1)
-        return shifts * np.array(list(map(_t_shrinkage, means, self.upper, df)))[:, None]
+            shrinkage = np.full(
+                (1, 1), f_shrinkage(noncentrality, self.upper[-1], arms - 1, df[-1])
+            )
+        else:
+            largest = np.abs(means).max(axis=1)
+            shrinkage = np.array(list(map(t_shrinkage, largest, self.upper, df)))[:, None]
+        floor = self._floor(plan.margin)
+        if self.own_floor and np.isfinite(floor).any():
+            floor = means * shrinkage + self._floor_from_mean(means, scale * plan.margin, df)
+        margin = plan.margin * (scale * shrinkage)[-1, 0] if off_margin else plan.margin
+        return Shifts(shifts * shrinkage, means * shrinkage, floor, float(margin))
+
+    def _floor(self, margin: float) -> Array:
+        """Looks by contrasts: the higher of the futility and the harm bound."""
+        # Harm is measured from zero, and the statistic from the margin.
+        harm = self.harm[:, None] + margin / np.sqrt(self.variances)
+        return np.maximum(self.lower[:, None], np.minimum(harm, self.upper[:, None]))
+
+    def _floor_from_mean(self, means: Array, margin: Array, df: Array) -> Array:
+        """Looks by contrasts: the normal deviate of the chance of futility or harm at one look.
+
+        ``means`` are the noncentralities of the t statistics, and ``margin`` is looks by 1.
+        """
+        below = np.vectorize(deviate_below)
+        from_zero = means - margin / np.sqrt(self.variances)
+        futile = below(means, self.lower[:, None], df[:, None])
+        return np.asarray(np.maximum(futile, below(from_zero, self.harm[:, None], df[:, None])))
 
     def _noncentrality(self, shift: Array) -> float:
         weights = self.family.weights
@@ -163,13 +217,13 @@ class ExpectedLooks:
         sign = self.plan.sign if self.plan.sides == 1 or self.plan.better else 1
         return sign * shifts @ self.family.weights.T / np.sqrt(self.variances)
 
-    def _exits(self, shifts: Array) -> tuple[Array, Array, Array]:
+    def _exits(self, shifts: Shifts) -> tuple[Array, Array, Array]:
         """One contrast: rejections upwards and downwards, and other stops, by look."""
-        information, means = 1 / self.variances[:, 0], self._means(shifts)[:, 0]
+        information, means = 1 / self.variances[:, 0], shifts.means[:, 0]
         opposite = -self.upper if self.plan.sides == 2 else np.full(len(means), -np.inf)
-        # Harm is measured from zero, and the statistic from the margin.
-        harm = np.minimum(self.harm + self.plan.margin * np.sqrt(information), self.upper)
-        floor = np.maximum.reduce([self.lower, opposite, harm])
+        floor = np.maximum(shifts.floor[:, 0], opposite)
+        if self.own_floor:
+            floor = np.minimum(floor, self.upper)
         below, above = exit_probabilities(information, floor, self.upper, means)
         if np.array_equal(floor, opposite):
             return above, below, np.zeros(len(below))
@@ -181,11 +235,11 @@ class ExpectedLooks:
             )[0][k]
         return above, downward, below - downward
 
-    def first_rejection(self, shifts: Array) -> Array | None:
+    def first_rejection(self, shifts: Shifts) -> Array | None:
         """By look, where an exact integral gives it."""
         family, looks = self.family, len(self.upper)
         if family.omnibus and self.actual is None:
-            return self._radial_exits(shifts[-1])
+            return self._radial_exits(shifts.arms[-1])
         if self.simple and len(family.names) == 1:
             return np.add(*self._exits(shifts)[:2])
         if (
@@ -201,7 +255,7 @@ class ExpectedLooks:
         normal = JointNormal(
             matrix, np.repeat(np.arange(looks), len(family.names)), self.plan.sides
         )
-        return normal.exits(self.upper[None], mean=self._means(shifts).ravel())[0]
+        return normal.exits(self.upper[None], mean=shifts.means.ravel())[0]
 
     def _radial_exits(self, shift: Array) -> Array:
         looks = len(self.upper)
@@ -219,7 +273,7 @@ class ExpectedLooks:
         only in the direction of its effect."""
         shifts = self.shifts(size, effect)
         if self.simple and len(self.family.names) == 1 and not self.family.omnibus:
-            downward = self.plan.sides == 2 and self._means(shifts)[-1, 0] < 0
+            downward = self.plan.sides == 2 and shifts.means[-1, 0] < 0
             return float(self._exits(shifts)[int(downward)].sum())
         if goal == "any":
             return self.any_rejection(shifts)
@@ -228,12 +282,29 @@ class ExpectedLooks:
             chances.every if goal == "all" else chances.each[self.family.names.index(goal)]
         )
 
-    def any_rejection(self, shifts: Array) -> float:
+    def any_rejection(self, shifts: Shifts) -> float:
         """The probability of rejecting anything, in either direction."""
         first = self.first_rejection(shifts)
         return float((self.chances(shifts).first if first is None else first).sum())
 
-    def chances(self, shifts: Array) -> Chances:
+    def _paths(self, plan: Plan, shifts: Shifts) -> Array:
+        """Paths by looks by arms, which cross the plan's lower bounds as often as `Shifts.floor`.
+
+        A statistic at that floor is moved to the bound, and one at the boundary stays where it is.
+        """
+        joint = self.actual.joint if self.actual else self.joint
+        paths = draw_paths(null_effects(plan, self.family) + shifts.arms, joint, _PATHS)
+        bounded = np.isfinite(shifts.floor)
+        if not self.own_floor or not bounded.any():
+            return paths
+        se, floor = np.sqrt(self.variances), np.where(bounded, shifts.floor, 0)
+        gap = np.where(bounded, self._floor(plan.margin) - floor, 0)
+        z = self._means(paths) + plan.margin / se
+        room = np.maximum(self.upper[:, None] - floor, 1e-9)
+        moves = gap * np.clip(1 - (z - floor) / room, 0, 1)
+        return paths + plan.sign * (moves * se) @ np.linalg.pinv(self.family.weights).T
+
+    def chances(self, shifts: Shifts) -> Chances:
         """Exact for one hypothesis; for several, from Sobol paths through the decision rules."""
         first, arms, looks = self.first_rejection(shifts), len(self.family.arms), len(self.upper)
         if first is not None and len(self.family.names) == 1:
@@ -242,9 +313,11 @@ class ExpectedLooks:
             return Chances(
                 first, stop, first.sum(keepdims=True), first.sum(), np.tile(stop, (arms, 1))
             )
-        joint = self.actual.joint if self.actual else self.joint
-        paths = draw_paths(null_effects(self.plan, self.family) + shifts, joint, _PATHS)
-        outcomes = follow(self.plan, self.family, paths, self.joint, self.fractions.tolist())
+        plan = self.plan
+        if shifts.margin != plan.margin:
+            plan = plan.replace(margin=shifts.margin)
+        paths = self._paths(plan, shifts)
+        outcomes = follow(plan, self.family, paths, self.joint, self.fractions.tolist())
         rejected = outcomes.rejected_at < NEVER
 
         def by_look(at: Array) -> Array:
@@ -254,6 +327,16 @@ class ExpectedLooks:
         ending = by_look(np.minimum(outcomes.arm_closed_after, outcomes.stop[:, None]))
         each, every = np.minimum(rejected.mean(axis=0), first.sum()), rejected.all(axis=1).mean()
         return Chances(first, by_look(outcomes.stop), each, min(every, first.sum()), ending)
+
+
+def has_plain_analysis(plan: Plan) -> bool:
+    """Whether it compares normal means or slopes, as version 0.1.0 could.
+
+    The designs of such a plan keep the numbers that they had there.
+    """
+    normal = plan.model is None or plan.model.family == "normal"
+    added = models_the_visits(plan.model) or plan.inference == "robust" or plan.harm is not None
+    return normal and not added
 
 
 def _boundaries(
@@ -297,25 +380,3 @@ def _excess(trial: PlannedTrial, fit: Estimates, df: float) -> float:
     adjusted, plain = (variances(trial.family.weights, cov[0]) for cov in (fit.adjusted, fit.cov))
     imbalance = len(trial.subjects.roles.covariates) / max(df - 1, 1)
     return float((adjusted / plain - 1).mean() / 2 + imbalance)
-
-
-def _t_shrinkage(mean: float, boundary: float, df: float) -> float:
-    if np.isinf(df) or np.isinf(boundary):
-        return 1.0
-    critical = float(t_of_z(boundary, df))
-    approximate = 1 / np.sqrt(1 + critical**2 / (2 * df))
-    if mean < 1e-3 or abs(mean * approximate - boundary) > 5:  # where scipy's tails are unsure
-        return float(approximate)
-    return float((boundary - z_of_tail(stats.nct.sf(critical, df, mean))) / mean)
-
-
-def _f_shrinkage(noncentrality: float, boundary: float, rank: int, df: float) -> float:
-    if np.isinf(df) or np.isinf(boundary) or not 1e-3 < noncentrality < 1e3:
-        return 1.0
-    power = stats.ncf.sf(f_of_z(boundary, rank, df), rank, df, noncentrality)
-    critical = rank * f_of_z(boundary, rank, np.inf)
-
-    def gap(factor: float) -> float:
-        return stats.ncx2.sf(critical, rank, factor**2 * noncentrality) - power
-
-    return brentq(gap, 1e-3, 1) if gap(1e-3) < 0 < gap(1) else 1.0

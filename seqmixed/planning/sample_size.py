@@ -146,8 +146,7 @@ def _multiplier(expected: ExpectedLooks, goal: str, target: float) -> float:
     def gap(log_size: float) -> float:
         return expected.power(goal, math.exp(log_size)) - target
 
-    distance = expected.family.weights @ expected.shifts()[-1]
-    low = high = math.log(9 / (distance**2 / expected.variances[-1]).max())
+    low = high = math.log(9 / (expected.shifts().means[-1] ** 2).max())
     for _ in range(30):
         if gap(low) < 0 < gap(high):
             rough = len(expected.family.names) > 1 or expected.actual is not None

@@ -57,8 +57,10 @@ class Scenario(Assumptions):
         - ``"toeplitz"``: a list by the number of visits apart.
     baseline
         Says that the first visit is the baseline, and names the column that holds its outcome. A
-        model with that covariate adjusts for it, and analyses the later visits. With ``means``
-        from time 0, the default is a covariate with a name such as ``base`` or ``baseline``.
+        model with that covariate adjusts for it, and analyses the later visits. If the visits
+        start at time 0, the default is a covariate named ``base``, ``baseline``, ``basval``, ``bl``
+        or ``y0``, or after the outcome, as ``hamd_bl`` is. With ``slopes``, that default needs a
+        model with ``compare_at`` or a ``covariance``.
     change
         Whether the model's outcome is the change from the first visit. The scenario still gives
         the values themselves. If the first visit is a baseline, the default is true for an
@@ -121,7 +123,8 @@ class Scenario(Assumptions):
         fit
             From `Model.fit`.
         **changes
-            Any arguments of `Scenario`, which replace the pilot's values.
+            Any arguments of `Scenario`, which replace the pilot's values. A new ``correlation``
+            keeps the pilot's standard deviations, and a new ``sd`` or ``scale`` its correlations.
 
         Returns
         -------

@@ -17,7 +17,12 @@ from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign, by_arm
 from seqmixed.model.truth import Draws, Truth
 from seqmixed.planning.assumptions import Assumptions, truth_of
-from seqmixed.planning.baseline import Baseline, baseline_of, column_named_baseline
+from seqmixed.planning.baseline import (
+    Baseline,
+    baseline_of,
+    column_named_baseline,
+    models_the_visits,
+)
 from seqmixed.planning.dropout import OutcomeDropout
 from seqmixed.result import Array
 
@@ -69,7 +74,7 @@ class PlannedSubjects:
         scenario = for_model(scenario, model)
         roles = _roles(scenario, model)
         known = _coefficients(scenario, roles)
-        baseline = _baseline(scenario, model, roles, set(known))
+        baseline = _baseline(scenario, model, roles)
         design, truth = scenario.design, truth_of(scenario, arms)
         coefficients = np.array([known.get(name, 0.0) for name in roles.covariates])
         if isinstance(truth, DiscreteTruth):
@@ -166,6 +171,21 @@ class PlannedSubjects:
         return OutcomeDropout.calibrated(
             self.truth, self.dropout_odds, retention, self.design.missed
         )
+
+    @property
+    def dropout_is_informative(self) -> bool:
+        """Whether leaving depends on an outcome that the model is not given.
+
+        The data are then not missing at random. A change from baseline hides the values
+        themselves, unless the baseline is a covariate too.
+        """
+        if self.dropout_odds == 1 or not self.design.skip:
+            return False
+        # By visit, whether anybody leaves between it and the next.
+        leaving = np.diff(self.design.retention(self.arms)).min(axis=0) < 0
+        if not self.baseline.adjusted:
+            return bool(leaving.any())
+        return bool(leaving[1 : self.design.skip].any())
 
     def attended(self, draws: Draws, arm: Array) -> Array:
         """Trials by visits by subjects."""
@@ -319,16 +339,14 @@ def _coefficients(scenario: Assumptions, roles: Roles) -> dict[str, float]:
     }
 
 
-def _baseline(
-    scenario: Assumptions, model: Model | None, roles: Roles, listed: set[str]
-) -> Baseline:
+def _baseline(scenario: Assumptions, model: Model | None, roles: Roles) -> Baseline:
     column = scenario.baseline
-    starts_at_zero = scenario.by_visit and scenario.design.visits[0] <= 0
-    if column is None and not (starts_at_zero or scenario.change):
+    starts_at_zero = scenario.repeated and scenario.design.visits[0] <= 0
+    inferred = starts_at_zero and (scenario.by_visit or models_the_visits(model))
+    if column is None and not (inferred or scenario.change):
         return Baseline()
-    return baseline_of(
-        model, roles, column or column_named_baseline(roles, listed), scenario.change
-    )
+    column = column or column_named_baseline(roles, scenario.covariates or ())
+    return baseline_of(model, roles, column, scenario.change)
 
 
 def _check_visits(roles: Roles, design: PlannedDesign, truth: Truth, baseline: Baseline) -> None:

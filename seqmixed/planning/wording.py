@@ -132,6 +132,11 @@ def describe_total(plan: Plan, total: Any) -> str:
         if design.missed:
             parts.append(f"missed visits {design.missed:g}")
         return f"The plan's total is the design itself: {'; '.join(parts)}."
+    if plan.total is None:
+        return (
+            f"The last look has an information of {total:.6g}. The plan has no total yet: before a "
+            f"real look, give it total={total:.6g}."
+        )
     if plan.timing == "information":
         return f"The plan's total is an information of {total:.6g}."
     if plan.timing == "calendar":

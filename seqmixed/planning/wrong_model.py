@@ -55,6 +55,13 @@ def expected_fits(trial: PlannedTrial) -> tuple[list[Estimates], Estimates, Actu
         given = trial.subjects.truth, trial.typical.rows.rows
         working = [estimator.working_model(*given, *_patterns(trial, look)) for look in looks]
         return _robust_fits(trial, working, trial.at_truth())
+    if trial.subjects.dropout_is_informative:
+        raise SeqmixedError(
+            "With dropout_odds, leaving depends on an outcome that the model "
+            f"({trial.model.formula!r}) is not given. Its estimates may then be biased, and its "
+            "power has no integral. Use simulate, or a model of every visit with the baseline as "
+            "an outcome or a covariate."
+        )
     if fits := _fits_if_right(trial):
         if robust:
             covariance = trial.typical.truth.covariance()[:, None]

@@ -45,6 +45,8 @@ def design_boundaries(design: Design, ax: Axes) -> None:
     keys = charts.limits(ax, table["fraction"].to_numpy(), lines)
     directed = plan.better or plan.sides == 1
     scale = "z statistic, positive for benefit" if directed else "z statistic"
+    if plan.margin:
+        scale = "z statistic from the margin, positive for benefit"
     title = "Boundaries before any rejection" if len(design.power_each) > 1 else "Boundaries"
     style.label(ax, title, FRACTION, "Chi-square statistic" if omnibus else scale)
     style.legend(ax, keys)

@@ -12,10 +12,26 @@ from seqmixed.planning.design_table import BOUNDS, HARM, shown
 from seqmixed.planning.simulate import Simulation
 from seqmixed.planning.stress import Stress
 from seqmixed.planning.wording import describe_scales, describe_scenario, describe_total
-from seqmixed.report.page import Part, grid, picture
+from seqmixed.report.page import Cover, Part, grid, picture
 from seqmixed.report.plots import plot
 from seqmixed.report.trial_sections import plan_in_words, software
 from seqmixed.result import Table
+
+_KIND = "Design report"
+
+
+def title(design: Design) -> str:
+    """The plan's title, or a plain one."""
+    return design.plan.title or _KIND
+
+
+def cover(design: Design) -> Cover:
+    """The plan's protocol and confidentiality mark, for the first page and the margins."""
+    plan = design.plan
+    facts = {"Protocol": plan.protocol, "Report": _KIND if plan.title else ""}
+    footer = " · ".join(filter(None, [plan.protocol, _KIND]))
+    stated = {name: text for name, text in facts.items() if text}
+    return Cover(stated, plan.confidentiality or "", footer)
 
 
 def sections(
@@ -91,12 +107,18 @@ def _looks(design: Design) -> list[Part]:
             " The gain is the share by which the rows of the other subjects raise the information "
             "of the completers alone."
         )
+    drawn = "The boundaries at the planned looks."
+    if design.plan.harm and design.plan.margin:
+        drawn += (
+            " The statistic is measured from the margin, so the harm boundary lies higher here "
+            "than in its table, which measures it from zero."
+        )
     return [
         grid(sizes, counted),
         grid(limits, "Planned boundaries."),
         grid(shown(table, HARM), "The harm boundary, from zero.") if design.plan.harm else "",
         words,
-        picture(partial(plot, design, "boundaries"), "The boundaries at the planned looks."),
+        picture(partial(plot, design, "boundaries"), drawn),
         picture(partial(plot, design, "spending"), "The type I error used by each look."),
     ]
 
