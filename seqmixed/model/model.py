@@ -134,6 +134,7 @@ class Model(Specification):
         """
         if not isinstance(settings, Mapping):
             raise SeqmixedError(f"model must be a table of settings, not {settings!r}.")
+        _check_one_way(settings)
         if "template" in settings:
             model = cls.from_template(**settings)
         else:
@@ -168,6 +169,18 @@ class Model(Specification):
         [43.9, 92.7, 66.6]
         """
         return fit_once(self, self.read(data))
+
+
+def _check_one_way(settings: Mapping[str, Any]) -> None:
+    """Refuse a formula beside a template, or beside the keys that only fill one."""
+    keys = ["template", "outcome", "baseline", "covariate", "knot"]
+    if "formula" in settings and (left := [repr(key) for key in keys if key in settings]):
+        raise SeqmixedError(
+            f"The model has a formula, so it cannot also have {listing(left)}: a formula takes the "
+            "place of a template and of the keys that fill it. Delete "
+            f"{'that line' if len(left) == 1 else 'those lines'}, and state any covariance, random "
+            "effects or timing that the template would have chosen."
+        )
 
 
 def _as_written(field: str, value: Any) -> str:

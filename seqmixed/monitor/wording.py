@@ -71,7 +71,9 @@ def _hypotheses(plan: PlanSettings, family: Family | None) -> str:
     if family is not None and len(family.names) == 1:
         what = family.names[0]
     level = f"{'one' if plan.sides == 1 else 'two'}-sided at family-wise alpha {plan.alpha:g}"
-    direction = f"; {plan.better or 'higher'} is better" if plan.sides == 1 or plan.better else ""
+    direction = "; the higher side is tested" if plan.sides == 1 else ""
+    if plan.better:
+        direction = f"; {plan.better} is better"
     margin = f", with a non-inferiority margin of {plan.margin:g}" if plan.margin else ""
     subsets = " The contrasts to test at each look are fixed in advance." if plan.subsets else ""
     return f"Test {what}, {level}{direction}{margin}.{subsets}"

@@ -34,7 +34,8 @@ def on_effect_scale(trial: Trial, shown: Shown) -> list[Part]:
         except SeqmixedError:
             note = (
                 "Later boundaries cannot be projected, because the plan does not tell how much "
-                "information is still to come. A total given as a design would."
+                "information is still to come. That needs a total with the planned subjects and "
+                "visits."
             )
     table = pd.concat(tables, ignore_index=True)
     order = table["contrast"].map(list(look.results["contrast"]).index)

@@ -81,13 +81,11 @@ def _pointers(trial: Trial, shown: Shown) -> list[Part]:
 def _outcome(trial: Trial, shown: Shown, fit: Fit | None, source: str) -> list[Part]:
     if fit is None:
         return [_NEEDS_DATA] if trial.looks and trial.plan.model else []
-    inference = trial.plan.inference
-    chosen = None if inference in ("kenward-roger", "multivariate-t") else inference
     words = (
         f"From the model, with the data of {source}. The intervals describe each mean alone. They "
         "allow for neither looks nor comparisons, so their overlap is no test."
     )
-    return [picture(partial(FIT_PLOTS["means"], fit, names=shown.names, inference=chosen), words)]
+    return [picture(partial(FIT_PLOTS["means"], fit, names=shown.names, plan=trial.plan), words)]
 
 
 def _subjects(shown: Shown, fit: Fit | None, source: str) -> list[Part]:

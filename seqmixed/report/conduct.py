@@ -1,7 +1,7 @@
 """The trial's conduct: accrual, attendance, dropout and baseline, by arm or pooled over arms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -47,9 +47,10 @@ def _against(number: int, planned: float | None) -> str:
     return f"{number:,} of {planned:,.0f} ({number / planned:.0%})" if planned else f"{number:,}"
 
 
-def _planned(plan: Plan, arms: tuple[str, ...]) -> tuple[Array | None, Array | None]:
+def _planned(plan: Plan, arms: tuple[str, ...], skipped: int) -> tuple[Array | None, Array | None]:
     """By arm, the subjects and the rows at the planned end, where the plan tells them."""
     if (design := plan.design) is not None:
+        design = replace(design, skip=max(design.skip, min(skipped, len(design.visits) - 1)))
         due = design.due_in_full(arms)
         return due.sum(axis=1), design.observations(arms, due)
     if plan.total is None or plan.timing not in ("subjects", "observations"):
@@ -62,11 +63,13 @@ def accrual(plans: Sequence[Plan], looks: Sequence[Look], columns: Columns) -> l
     """Each look's size against the plan that held for it, and the last look's by arm."""
     if not looks:
         return []
-    rows = []
+    roster, rows = Roster.of(plans[-1], looks), []
+    skipped = roster.skipped if roster else 0
     for plan, look in zip(plans, looks, strict=True):
         row = [f"Look {look.number}", data_cut(look)]
         if plan.model is not None:
-            sizes = zip((look.subjects, look.rows), _planned(plan, look.arms), strict=True)
+            planned = _planned(plan, look.arms, skipped)
+            sizes = zip((look.subjects, look.rows), planned, strict=True)
             row += [_against(sum(n), None if end is None else end.sum()) for n, end in sizes]
         rows.append([*row, f"{look.fraction:.0%}"] if columns.arms else row)
     heads = ["Look", "Data cut", *(["Subjects", "Rows"] if plans[-1].model else [])]
@@ -76,11 +79,11 @@ def accrual(plans: Sequence[Plan], looks: Sequence[Look], columns: Columns) -> l
         return [Grid("The looks so far. Their estimates were made elsewhere.", heads, styles, rows)]
     note = "Subjects count once they have a row in the analysis, so more may have been randomised."
     overall = Grid("Accrual against the plan.", heads, styles, rows, note)
-    return [overall, _by_arm(plans[-1], looks[-1], columns)] if columns.arms else [overall]
+    return [overall, _by_arm(plans[-1], looks[-1], columns, skipped)] if columns.arms else [overall]
 
 
-def _by_arm(plan: Plan, look: Look, columns: Columns) -> Grid:
-    (subjects, rows), table = _planned(plan, look.arms), []
+def _by_arm(plan: Plan, look: Look, columns: Columns, skipped: int) -> Grid:
+    (subjects, rows), table = _planned(plan, look.arms, skipped), []
     for code, name in columns.arms.items():
         sizes = ((look.subjects, subjects), (look.rows, rows))
         table.append([name, *(_against(n[code], None if e is None else e[code]) for n, e in sizes)])
@@ -95,8 +98,11 @@ def attendance(roster: Roster, columns: Columns, names: Names, time: str) -> Gri
         seen = subjects.index.isin(roster.rows["subject"][roster.rows["visit"] == code])
         name = _visit(label, code, names)
         rows.append([name, *columns.shares(subjects["arm"].to_numpy(), seen)])
-    where = "at each visit" if roster.regular else "in each window of time"
-    return columns.grid(f"Subjects seen {where}, of those analysed.", time, rows)
+    where = "in each window of time" if roster.counted == "window" else "at each visit"
+    note = ""
+    if roster.counted == "nearest visit":
+        note = "Each row counts at the planned visit that is nearest to its time."
+    return columns.grid(f"Subjects seen {where}, of those analysed.", time, rows, note)
 
 
 def _visit(label: str, code: int, names: Names) -> str:
@@ -110,7 +116,7 @@ def follow_up(roster: Roster, columns: Columns, names: Names, look: int) -> Grid
     subjects = roster.subjects()
     done, new = (subjects["last"] == roster.last).to_numpy(), subjects["new"].to_numpy()
     which = "last planned visit" if roster.planned else "latest visit"
-    if not roster.regular:
+    if roster.counted == "window":
         which = "latest window"
     last = _visit(roster.visits[roster.last], roster.last, names)
     groups = {f"Reached the {which} ({last})": done}
@@ -124,7 +130,7 @@ def follow_up(roster: Roster, columns: Columns, names: Names, look: int) -> Grid
             "The rows do not say who has withdrawn. Those not seen since the look before have "
             "probably left, unless no visit was due; others may have left more recently."
         )
-    if roster.regular:
+    if roster.counted != "window":
         span = subjects["last"] - subjects["first"] + 1
         groups["Missed a visit, and came back"] = (subjects["seen"] < span).to_numpy()
     arm = subjects["arm"].to_numpy()

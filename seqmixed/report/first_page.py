@@ -1,11 +1,14 @@
 """The first page of a monitoring report: which trial and look it is, and what was found."""
 
+from typing import Any
+
 from seqmixed.monitor.findings import Finding, Reading
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.measure import Measure
 from seqmixed.monitor.plan import Plan
 from seqmixed.report.page import Cover, Grid, typeset
 from seqmixed.report.shown import Shown
+from seqmixed.result import Table
 
 _CLOSED_MARK = "Confidential: results by arm, for the monitoring committee only"
 _OPEN_MARK = "Open report: all arms pooled"
@@ -80,6 +83,16 @@ def _size(finding: Finding) -> str:
     return typeset(finding.estimate + (f"\n({finding.interval})" if finding.interval else ""))
 
 
+def _crossed_within_interval(plan: Plan, table: Table) -> bool:
+    """Whether an interval holds the value that its contrast's crossing speaks against."""
+
+    def holds(value: float) -> Any:
+        return (table["lower"] < value) & (value < table["upper"])
+
+    rejected = (table["decision"] == "reject") & holds(-plan.sign * plan.margin)
+    return bool(rejected.any() or ("harm" in table and (table["harm"] & holds(0)).any()))
+
+
 def _how_to_read(shown: Shown, reading: Reading) -> str:
     plan, look, measure = shown.plan, shown.looks[-1], reading.measure
     guide = []
@@ -88,8 +101,8 @@ def _how_to_read(shown: Shown, reading: Reading) -> str:
         guide.append(f"Of two arms, the estimate is the first {how} means no difference.")
     if any(each.interval for each in reading.findings):
         guide.append("The intervals are repeated ones: they allow for every look and comparison.")
-    null, table = -plan.sign * plan.margin, look.results
-    if ((table["decision"] == "reject") & (table["lower"] < null) & (null < table["upper"])).any():
+    table = look.results
+    if _crossed_within_interval(plan, table):
         guide.append(
             "A crossing stands even if its interval holds the tested value, since the test may "
             "have used an earlier look, or a narrower boundary than the interval does."

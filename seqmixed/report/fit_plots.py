@@ -14,11 +14,12 @@ from seqmixed.monitor.measure import is_transformed
 from seqmixed.report import style
 from seqmixed.report.lettering import literal, wrap
 from seqmixed.report.names import Names
+from seqmixed.report.schedule import MOST_TIMES
 from seqmixed.report.style import INK, Key
 from seqmixed.result import Array, Table
 
 OWN_NAMES = Names()
-_VISITS, _BINS = 25, 12  # more distinct times than the first are pooled into the second
+_BINS = 12  # into which many distinct values are pooled
 _SUBJECTS = 80  # whose own lines are drawn
 _GRID = 33  # times on a fitted curve
 
@@ -63,7 +64,7 @@ def name_visits(fit: Fit, ax: Axes, names: Names) -> None:
 def pooled(rows: Table, by: str) -> Table:
     """Means at each value of a column or, if it has many, in bins that hold equally many rows."""
     values = rows[by].to_numpy()
-    if rows[by].nunique() > _VISITS:
+    if rows[by].nunique() > MOST_TIMES:
         values = np.searchsorted(np.quantile(values, np.linspace(0, 1, _BINS + 1)[1:-1]), values)
     return rows.groupby(values).mean()
 

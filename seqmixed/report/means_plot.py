@@ -8,35 +8,35 @@ from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from seqmixed.model.fit import Fit, FitInference
-from seqmixed.report import style
+from seqmixed.monitor.plan import Plan
+from seqmixed.report import schedule, style
 from seqmixed.report.fit_plots import OWN_NAMES, arms_of, name_visits, outcome_name, rows_of
 from seqmixed.report.names import Names
 from seqmixed.report.style import INK, SMALL, Key
 from seqmixed.result import Array, Table
 
-_VISITS, _GRID = 25, 7  # with more distinct times than the first, means are shown at the second
+_GRID = 7  # the times shown where rows are irregular, and no visits are planned
 _LINE = 0.15  # inches from one row of counts to the next
 _APART = 0.045  # the share of the axis that a count needs
 
 
-def means(
-    fit: Fit, ax: Axes, names: Names = OWN_NAMES, inference: FitInference | None = None
-) -> None:
-    """Each arm's adjusted means with 95% intervals, above the number of subjects behind them."""
+def means(fit: Fit, ax: Axes, names: Names = OWN_NAMES, plan: Plan | None = None) -> None:
+    """Each arm's adjusted means with 95% intervals, above the number of subjects behind them.
+
+    A trial's ``plan`` gives the planned visits, and the inference.
+    """
+    inference = _inference(plan)
     if fit.model.time is None:
         return _without_time(fit, ax, names, inference)
     rows, arms = rows_of(fit), arms_of(fit, names)
-    times = np.unique(rows["time"])
-    regular = fit.model.by_visit or len(times) <= _VISITS
-    if not regular:
-        times = np.linspace(times[0], times[-1], _GRID)
+    times, counts = _visits(fit, rows, plan)
     visits = (
         fit.data[fit.model.time].cat.categories[times.astype(int)] if fit.model.labelled else times
     )
     table = fit.means(visits.tolist(), inference=inference)
     values = _values(table).reshape(3, len(arms), len(times))  # mean and limits, arms, times
-    last = rows.groupby("arm")["time"].max().to_numpy()
-    values[:, times > last[:, None]] = np.nan  # no line goes on where its arm has no data
+    later = counts[:, ::-1].cumsum(axis=1)[:, ::-1]
+    values[:, later == 0] = np.nan  # no line goes on where its arm has no data
     step = min(0.012 * np.ptp(times), 0.5 * np.diff(times).min(initial=np.inf) / len(arms))
     keys: list[Key] = []
     for number, (code, name) in enumerate(arms.items()):
@@ -45,15 +45,39 @@ def means(
         ax.vlines(at, lower, upper, color=look["color"], linewidth=1.1, gid="interval")
         keys.append((ax.plot(at, mean, **look, gid="means")[0], name))
     _label(fit, ax, names)
-    counts = table["subjects"].to_numpy().reshape(len(arms), -1)
-    heading = "Subjects seen"
-    if not regular:
-        counts, heading = _followed(rows, times), "Subjects followed this long"
+    exact = np.isin(rows["time"], times).all()
+    heading = "Subjects seen" if exact else "Subjects seen, with each row at the nearest time shown"
     shown = _spaced(times)
-    if regular and not fit.model.labelled:
+    if not fit.model.labelled:
         ax.set_xticks(times[shown], [f"{time:.4g}" for time in times[shown]])
     gap = _counts(ax, times[shown], counts[list(arms)][:, shown], heading)
     return style.legend(ax, keys, gap)
+
+
+def _inference(plan: Plan | None) -> FitInference | None:
+    """The plan's, unless that is the fit's default or is for several contrasts at once."""
+    if plan is None or plan.inference in ("kenward-roger", "multivariate-t"):
+        return None
+    return plan.inference
+
+
+def _visits(fit: Fit, rows: Table, plan: Plan | None) -> tuple[Array, Array]:
+    """The times to show and, as arms by times, the subjects who have a row nearest to each."""
+    seen = times = np.unique(rows["time"])
+    planned = schedule.planned_visits(plan) if plan else np.empty(0)
+    if not fit.model.by_visit:
+        if schedule.strays(seen, planned):
+            times = planned
+        elif len(seen) > schedule.MOST_TIMES and not len(planned):
+            times = np.linspace(seen[0], seen[-1], _GRID)
+    rows = rows.assign(visit=schedule.nearest(rows["time"].to_numpy(), times))
+    if "subject" in rows:
+        rows = rows.drop_duplicates(["subject", "visit"])
+    counts = np.zeros((len(fit.effects), len(times)), int)
+    np.add.at(counts, (rows["arm"], rows["visit"]), 1)
+    reached = counts.any(axis=0)
+    # A spline has no value beyond the times in the data.
+    return times[reached].clip(seen[0], seen[-1]), counts[:, reached]
 
 
 def _values(table: Table) -> Array:
@@ -82,13 +106,6 @@ def _label(fit: Fit, ax: Axes, names: Names) -> None:
     ax.set_axisbelow(True)
     if fit.model.family == "binomial":
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-
-
-def _followed(rows: Table, times: Array) -> Array:
-    """Arms by times: the subjects whose last row comes no earlier."""
-    last = rows.groupby("subject")[["arm", "time"]].max() if "subject" in rows else rows
-    reached = last["time"].to_numpy()[:, None] >= times
-    return np.array([reached[last["arm"] == code].sum(axis=0) for code in np.unique(last["arm"])])
 
 
 def _spaced(times: Array) -> list[int]:

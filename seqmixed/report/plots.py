@@ -32,6 +32,8 @@ from seqmixed.report import (
     style,
     trial_plots,
 )
+from seqmixed.report.names import Names
+from seqmixed.report.shown import axis_label
 from seqmixed.result import Result
 
 Drawing = Callable[..., None]  # takes the result and the axes
@@ -61,7 +63,10 @@ def _of_fit(draw: Drawing) -> Drawing:
                 "This trial has no fit: it has had no look, or was loaded from a record, which "
                 "holds no outcomes. Use trial.plan.model.fit(data).plot(kind)."
             )
-        draw(trial.fit, ax)
+        names = Names(trial.plan.family(trial.looks[0].arms), axis_label(trial.plan))
+        if draw is means_plot.means:
+            return draw(trial.fit, ax, names=names, plan=trial.plan)
+        return draw(trial.fit, ax, names=names)
 
     return through_fit
 

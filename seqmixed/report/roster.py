@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,16 @@ import pandas as pd
 from seqmixed.model.columns import fold
 from seqmixed.model.estimand import visit_name
 from seqmixed.model.model import Model
+from seqmixed.model.planned import analysed_visits
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.row_history import stack
+from seqmixed.report import schedule
 from seqmixed.result import Array, Table
 
-_VISITS, _WINDOWS = 25, 8  # more distinct times than the first are counted in windows
+_WINDOWS = 8  # in which many distinct times are counted, if no visits are planned
+
+Counted: TypeAlias = Literal["visit", "nearest visit", "window"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +29,17 @@ class Roster:
 
     ``rows`` has each row's codes for ``subject``, ``arm`` and ``visit``, and whether it is ``new``
     since the look before. ``covariates`` has the model's other columns for the same rows.
-    ``visits`` names the visits or, unless the times are ``regular``, windows of time. ``last`` is
-    the code of the last planned visit; ``planned`` is false if it is only the latest in the data.
+    ``visits`` names the visits or windows of time at which rows are ``counted``. The last is the
+    last ``planned`` visit, or else only the latest in the data. The first ``skipped`` visits of
+    the plan's design, such as a baseline, give no rows.
     """
 
     rows: Table
     covariates: Table
     visits: list[str]
-    regular: bool
-    last: int
+    counted: Counted
     planned: bool
+    skipped: int
 
     @classmethod
     def of(cls, plan: Plan, looks: Sequence[Look]) -> "Roster | None":
@@ -44,7 +50,7 @@ class Roster:
         every = stack([entry.added for entry in entries])
         kept = np.delete(np.arange(len(every)), entries[-1].absent)
         frame = every.iloc[kept].reset_index(drop=True)
-        visit, names, regular, planned = _visits(plan, model, frame, looks[-1])
+        visit, names, counted, planned = _visits(plan, model, frame, looks[-1])
         rows = Table(
             {
                 "subject": pd.factorize(frame[model.subject])[0] if model.subject else kept,
@@ -55,7 +61,13 @@ class Roster:
         )
         others = [name for name in frame if name not in (model.subject, model.arm, model.time)]
         covariates = frame[[name for name in others if name != model.exposure]]
-        return cls(rows, covariates, names, regular, len(names) - 1, planned)
+        skipped = _skipped(plan, model, frame, visit)
+        return cls(rows, covariates, names, counted, planned, skipped)
+
+    @property
+    def last(self) -> int:
+        """The code of the last visit."""
+        return len(self.visits) - 1
 
     def subjects(self) -> Table:
         """By subject: the ``arm``, the ``first`` and ``last`` visit, the number ``seen``, and
@@ -79,12 +91,22 @@ def natural(label: str) -> list[tuple[float, str]]:
     return [(float(digits), "") if digits else (np.inf, text) for digits, text in parts]
 
 
+def _skipped(plan: Plan, model: Model, frame: Table, visit: Array) -> int:
+    """``visit`` has each row's code. Labels match the design's visits one for one."""
+    if plan.design is None or model.time is None:
+        return 0
+    visits = plan.design.visits
+    if model.labelled:
+        return int(visit.min())
+    return len(visits) - len(analysed_visits(model, visits, frame[model.time].min()))
+
+
 def _visits(
     plan: Plan, model: Model, frame: Table, look: Look
-) -> tuple[Array, list[str], bool, bool]:
-    """Each row's visit, the visits' names, and the roster's ``regular`` and ``planned``."""
+) -> tuple[Array, list[str], Counted, bool]:
+    """Each row's visit, the visits' names, and the roster's ``counted`` and ``planned``."""
     if model.time is None:
-        return np.zeros(len(frame), int), [], True, False
+        return np.zeros(len(frame), int), [], "visit", False
     if model.labelled:
         seen = frame[model.time].astype(object)
         known = [*(model.visits or look.components.get("visits", ()))]
@@ -92,14 +114,16 @@ def _visits(
         labels = {fold(label): label for label in reversed([*known, *extra])}
         order = list(dict.fromkeys(map(fold, [*known, *extra])))
         codes = seen.map({label: order.index(fold(label)) for label in extra}).to_numpy(int)
-        return codes, [labels[key] for key in order], True, bool(model.visits)
+        return codes, [labels[key] for key in order], "visit", bool(model.visits)
     times = frame[model.time].to_numpy(float)
     distinct = np.unique(times)
-    if len(distinct) > _VISITS:
+    planned = schedule.planned_visits(plan)
+    if not model.by_visit and schedule.strays(distinct, planned):
+        return schedule.nearest(times, planned), [*map(visit_name, planned)], "nearest visit", True
+    if len(distinct) > schedule.MOST_TIMES and not (model.by_visit or len(planned)):
         edges = np.linspace(distinct[0], distinct[-1], _WINDOWS + 1)
         names = [f"{edges[k]:.3g} to {edges[k + 1]:.3g}" for k in range(_WINDOWS)]
-        return np.searchsorted(edges[1:-1], times), names, False, False
-    schedule = np.array(model.visits or (plan.design.visits if plan.design else ()), float)
-    to_come = [time for time in (*schedule, *model.target.visits) if time > distinct[-1]]
+        return np.searchsorted(edges[1:-1], times), names, "window", False
+    to_come = [time for time in (*planned, *model.target.visits) if time > distinct[-1]]
     grid = np.union1d(distinct, to_come)
-    return np.searchsorted(grid, times), list(map(visit_name, grid)), True, len(schedule) > 1
+    return np.searchsorted(grid, times), list(map(visit_name, grid)), "visit", len(planned) > 0

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from seqmixed.errors import SeqmixedError
+from seqmixed.monitor.measure import Measure, is_transformed, outcome_as_written
 from seqmixed.monitor.plan import CALLABLE, Plan
 from seqmixed.report import charts, crossing, style
 from seqmixed.report import intervals as interval_rows
@@ -46,11 +47,21 @@ def intervals(plan: Plan, table: Table, ax: Axes, contrasts: Sequence[str] | Non
     (contrast, names), look = table["contrast"].factorize(), table["look"].to_numpy()
     places = style.rows(ax, list(names), [str(k + 1) for k in range(look.max())], "Look")
     keys = interval_rows.draw(ax, table, places[contrast, look - 1], -plan.sign * plan.margin)
-    measure = f"Difference of {plan.model.estimand()}" if plan.model else "Difference"
-    if plan.better:
-        measure += f" ({plan.better} is better)"
-    style.label(ax, "Repeated confidence intervals", measure, "Contrast")
+    style.label(ax, "Repeated confidence intervals", _measured(plan), "Contrast")
     style.legend(ax, keys)
+
+
+def _measured(plan: Plan) -> str:
+    """What the intervals are of, with the plan's label, units and direction of benefit."""
+    words = f"difference of {plan.model.estimand()}" if plan.model else "difference"
+    outcome = plan.outcome_label
+    if outcome and plan.model and is_transformed(plan.model):  # the label is that of the column
+        outcome = outcome_as_written(plan.model)
+    words = f"{outcome}: {words}" if outcome else f"D{words[1:]}"
+    unit = Measure.of(plan).unit if plan.units else ""
+    direction = f"{plan.better} is better" if plan.better else ""
+    remarks = "; ".join(filter(None, [unit, direction]))
+    return f"{words} ({remarks})" if remarks else words
 
 
 def spending(plan: Plan, table: Table, ax: Axes) -> None:

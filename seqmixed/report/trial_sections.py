@@ -48,13 +48,14 @@ def sections(
     """The sections in order.
 
     ``source`` names the analysis that ``fit`` belongs to, and ``recorded`` quotes the last verdict.
+    That is empty if only a non-binding rule has ended the trial.
     """
     return {
         "Plan": [plan_in_words(shown.plan, shown.family)],
         "Arms": _counts(trial, shown),
         "Rows at the other analyses": _accounts(shown),
         "Looks": [*_looks(shown), recorded] if shown.looks else [],
-        "Final estimates": _final(trial, shown),
+        "Final estimates": _final(trial, shown, only_advised=not recorded),
         "Conditional power": _outlook(trial, shown),
         "Data after the end": _overruns(trial, shown),
         "Plots": _plots(shown),
@@ -168,8 +169,13 @@ def _estimates(find: Callable[[], FinalEstimates], shown: Shown) -> list[Part]:
     return [words, *_results(shown.names.table(found.table()), "")]
 
 
-def _final(trial: Trial, shown: Shown) -> list[Part]:
-    return _estimates(trial.final_estimates, shown) if trial.ended else []
+def _final(trial: Trial, shown: Shown, only_advised: bool) -> list[Part]:
+    if not trial.ended:
+        return []
+    parts = _estimates(trial.final_estimates, shown)
+    if parts and only_advised:
+        return ["These are final only if the committee takes the plan's advice to stop.", *parts]
+    return parts
 
 
 def _outlook(trial: Trial, shown: Shown) -> list[Part]:

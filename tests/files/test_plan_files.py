@@ -30,6 +30,7 @@ def test_plans_saved_on_windows(encoding, tmp_path):
             "plan.toml: A key of the plan cannot be 'spendng'. Did you mean 'spending'",
         ),
         ("subject =", "subjects =", "needs the column subject"),
+        ('time = "day"', 'time = "day"\nformula = "y ~ diet"', "cannot also have 'template'"),
         ("bounds =", "bound =", "Did you mean 'bounds'"),
         ("visits =", "visit =", "Did you mean 'visits'"),
         ("[plan]", "[plans]", "Did you mean 'plan'"),
@@ -43,6 +44,14 @@ def test_mistakes_in_a_plan_file(old, new, message, tmp_path):
     (tmp_path / "plan.toml").write_text(TEXT.replace(old, new), encoding="utf-8")
     with pytest.raises(SeqmixedError, match=message):
         read_plan(tmp_path / "plan.toml")
+
+
+def test_a_formula_in_place_of_a_template_is_told_which_lines_to_delete():
+    model = {"formula": "y ~ base + arm * C(t)", "arm": "arm", "time": "t", "subject": "id"}
+    model |= {"compare_at": 2, "covariance": "unstructured"}
+    with pytest.raises(SeqmixedError, match=r"'outcome', 'baseline'.*Delete those lines"):
+        Plan.from_dict({"model": model | {"outcome": "y", "baseline": "base"}, "control": "a"})
+    assert Plan.from_dict({"model": model, "control": "a"}).model.formula == model["formula"]
 
 
 def toml(value):

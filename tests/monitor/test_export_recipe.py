@@ -156,6 +156,12 @@ def test_a_joined_and_derived_adam_export():
     same(Trial(plan).look(export, subjects=subjects()[::-1]), expected)
 
 
+def test_a_file_of_subjects_that_adds_nothing_is_said_to_agree():
+    look = Trial(ADAM).look(scores().merge(subjects()), subjects=subjects())
+    (note,) = (note for note in look.notes if note.kind == "joined")
+    assert "needs nothing from that file" in note
+
+
 def test_the_baseline_is_the_last_value_up_to_its_time_and_serves_a_model_without_time():
     data = chicks().query("not (chick == 5 and day == 2) and not (chick == 6 and day <= 2)")
     base = data[data.day <= 2].groupby("chick")["weight"].last()

@@ -127,10 +127,59 @@ def test_the_main_figure_has_the_fits_means_and_the_datas_counts(name):
     assert counts == rows().groupby(["arm", "week"]).size().tolist()
 
 
-def test_irregular_times_are_counted_in_windows(report, figures):
+def drawn_counts(ax):
+    return [int(text.get_text()) for text in ax.texts if text.get_gid() == "count"]
+
+
+def test_irregular_times_are_counted_at_the_nearest_planned_visit(report, figures):
+    data = rows().assign(week=lambda own: own["week"] * (0.9 + own["id"] / 360))
+    trial = run("slopes", data, outcome_label="Pain", units="mm")
+    seen = rows()[rows()["when"] <= 26]
+    sizes = seen.groupby(["arm", "week"]).size()
+    ax = trial.plot("means", ax=Figure().subplots())
+    assert ax.get_xticks().tolist() == VISITS and ax.get_ylabel() == "Pain (mm)"
+    assert drawn_counts(ax) == [n for k in (2, 0, 1) for n in sizes[ARMS[k]]]  # the control first
+    label = " ".join(trial.plot("intervals", ax=Figure().subplots()).get_xlabel().split())
+    assert label.startswith("Pain: ") and "mm per week" in label
+    done = (seen["week"] == 12).sum()
+    page = report(trial, open=True)
+    assert page.has_row("Reached the last planned visit (12)", f"{done} ({done / 72:.0%})")
+
+
+def test_irregular_times_without_planned_visits_are_counted_in_windows(report, figures):
     data = rows().assign(week=lambda own: own["week"] + own["id"] / 100)
-    page = report(run("slopes", data))
-    assert "Subjects followed this long" in figures[0] and "in each window of time" in page.words
+    trial = run("slopes", data, total=400, timing="observations")
+    assert "in each window of time" in report(trial, open=True).words
+    assert sum(drawn_counts(trial.plot("means", ax=Figure().subplots()))) == sum(
+        trial.looks[0].rows
+    )
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_a_baseline_that_gives_no_rows_is_not_among_the_planned_rows(labelled, report):
+    model = Model("y ~ arm * C(week)", **COLUMNS, covariance="ar1", compare_at=12)
+    if labelled:
+        visits = {"visits": [f"Week {week}" for week in VISITS], "compare_at": "Week 12"}
+        model = Model("y ~ arm * visit", "arm", "visit", "id", covariance="ar1", **visits)
+    trial = Trial(Plan(model, control="usual-care", total=DESIGN))
+    look = trial.look(rows().query("week > 0 and when <= 26"))
+    cells = [cell for row in report(trial, open=True).rows for cell in row]
+    assert f"{sum(look.rows)} of 270 ({sum(look.rows) / 270:.0%})" in cells  # 90 subjects, 3 visits
+
+
+def test_a_harm_crossing_whose_interval_holds_zero_is_explained(report, figures):
+    plan = {"sides": 1, "alpha": 0.025, "better": "higher", "harm": 0.025}
+    for z, explained in ((-2.5, True), (-5, False)):
+        trial = cases.from_estimates({0.5: {"a - placebo": (z, 1)}}, **plan)
+        words = report(trial).words
+        assert "boundary for harm" in words and "final only if the committee" in words
+        assert ("A crossing stands even if" in words) == explained
+
+
+def test_a_one_sided_plan_without_a_direction_of_benefit_claims_none(report, figures):
+    words = report(cases.from_estimates({0.5: {"a - placebo": (5, 1)}}, sides=1)).words
+    assert "a is higher than placebo" in words and "the higher side is tested" in words
+    assert "is better" not in words
 
 
 @pytest.mark.parametrize("name", MODELS)

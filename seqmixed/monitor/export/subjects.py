@@ -143,8 +143,13 @@ def join(rows: Rows, subjects: Rows, subject: str, wanted: Sequence[str]) -> Non
         for note in subjects.notes
     ]
     found = f"{len(np.unique(source[source >= 0])):,} of the {len(subjects.frame):,} subjects"
-    text = f"{found} in the file of subjects were joined"
-    rows.notes.append(remark("joined", f"{text}, for {listing(added, 20) or 'no column'}."))
+    text = f"{found} in the file of subjects were joined, for {listing(added, 20)}."
+    if not added:
+        text = (
+            f"{found} in the file of subjects are in the export, which needs nothing from that "
+            "file. The two agree wherever both have a column that the plan uses."
+        )
+    rows.notes.append(remark("joined", text))
 
 
 def _completed(rows: Rows, name: str, theirs: pd.Series) -> pd.Series:
