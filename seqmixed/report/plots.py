@@ -50,8 +50,17 @@ FIT_PLOTS: dict[str, Drawing] = {
 }
 
 
+def _names(trial: Trial) -> Names:
+    """As in the report, for a trial that has had a look."""
+    return Names(trial.plan.family(trial.looks[0].arms), axis_label(trial.plan))
+
+
 def _of_looks(draw: Drawing) -> Drawing:
-    return lambda trial, ax: draw(trial.plan, trial.table(), ax)
+    def through_table(trial: Trial, ax: Axes) -> None:
+        table = trial.table()
+        draw(trial.plan, _names(trial).table(table) if trial.looks else table, ax)
+
+    return through_table
 
 
 def _of_fit(draw: Drawing) -> Drawing:
@@ -63,10 +72,9 @@ def _of_fit(draw: Drawing) -> Drawing:
                 "This trial has no fit: it has had no look, or was loaded from a record, which "
                 "holds no outcomes. Use trial.plan.model.fit(data).plot(kind)."
             )
-        names = Names(trial.plan.family(trial.looks[0].arms), axis_label(trial.plan))
         if draw is means_plot.means:
-            return draw(trial.fit, ax, names=names, plan=trial.plan)
-        return draw(trial.fit, ax, names=names)
+            return draw(trial.fit, ax, names=_names(trial), plan=trial.plan)
+        return draw(trial.fit, ax, names=_names(trial))
 
     return through_fit
 

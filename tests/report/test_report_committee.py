@@ -139,7 +139,9 @@ def test_irregular_times_are_counted_at_the_nearest_planned_visit(report, figure
     ax = trial.plot("means", ax=Figure().subplots())
     assert ax.get_xticks().tolist() == VISITS and ax.get_ylabel() == "Pain (mm)"
     assert drawn_counts(ax) == [n for k in (2, 0, 1) for n in sizes[ARMS[k]]]  # the control first
-    label = " ".join(trial.plot("intervals", ax=Figure().subplots()).get_xlabel().split())
+    ax = trial.plot("intervals", ax=Figure().subplots())
+    assert all("versus" in text.get_text() for text in ax.get_yticklabels())
+    label = " ".join(ax.get_xlabel().split())
     assert label.startswith("Pain: ") and "mm per week" in label
     done = (seen["week"] == 12).sum()
     page = report(trial, open=True)
