@@ -24,6 +24,8 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
     by_fold = {str(item).casefold(): str(item) for item in known}
     near = difflib.get_close_matches(str(name).casefold(), by_fold, n=1)
     hint = f"Did you mean {by_fold[near[0]]!r}? " if near else ""
+    if not by_fold:
+        return "There is none to choose from."
     return f"{hint}The choices are {listing(map(repr, by_fold.values()), 20)}."
 
 

@@ -7,20 +7,16 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from seqmixed.errors import SeqmixedError, check_choice, check_number, check_numbers
+from seqmixed.errors import SeqmixedError, check_choice, check_numbers
 from seqmixed.model.columns import match
+from seqmixed.model.effect_table import effect_columns, interval
 from seqmixed.model.estimand import Estimand, check_visits
 from seqmixed.model.estimates import Estimates
 from seqmixed.model.families import mean_of, ratios, variance_of
-from seqmixed.model.frame import Clean
-from seqmixed.model.matrices import native_labels
-from seqmixed.model.sample import estimable
 from seqmixed.model.solution import Linear, Solution, check_comparable, check_not_zero
 from seqmixed.model.specification import Specification
 from seqmixed.model.users_result import users_result
-from seqmixed.model.whitening import log_determinant
 from seqmixed.notes import Note
 from seqmixed.result import Array, Block, Result, Table, count, note_blocks
 
@@ -146,7 +142,7 @@ class Fit(Result):
         [0.76, 1.06, 1.06, 1.06]
         """
         blind = self._solution.effects.blind
-        return self.counts().assign(**_columns(self._estimates, np.eye(len(blind)), blind))
+        return self.counts().assign(**effect_columns(self._estimates, np.eye(len(blind)), blind))
 
     def compare(
         self,
@@ -201,10 +197,10 @@ class Fit(Result):
             check_comparable(estimand, effects.blind, self.notes)
         estimates = solution.estimates_of(effects, _checked(inference))
         check_not_zero(self.model, names, weights, estimates.working_cov[0], effects.blind)
-        columns = _columns(estimates, weights, effects.blind)
+        columns = effect_columns(estimates, weights, effects.blind)
         table = Table({"contrast": names} | columns)
         if self.model.ratio:
-            table = table.assign(**ratios(table["estimate"], *_interval(table, level)))
+            table = table.assign(**ratios(table["estimate"], *interval(table, level)))
         return table
 
     def means(
@@ -257,9 +253,9 @@ class Fit(Result):
                 "time": matrices.visits_at(np.full(arms, time)),
                 "subjects": np.bincount(rows.arm[rows.time == time], minlength=arms),
             }
-            parts.append(Table(columns | _columns(estimates, np.eye(arms), means.blind)))
+            parts.append(Table(columns | effect_columns(estimates, np.eye(arms), means.blind)))
         table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
-        table["lower"], table["upper"] = _interval(table, level)
+        table["lower"], table["upper"] = interval(table, level)
         if self.model.family != "normal":
             on_link = table[["estimate", "lower", "upper"]].to_numpy()
             table[["mean", "mean_lower", "mean_upper"]] = mean_of(self.model.family, on_link)
@@ -456,50 +452,7 @@ class Fit(Result):
         return [opening, self.table(), closing, *note_blocks(self.notes)]
 
 
-def fit_of(solution: Solution, data: Clean, notes: Sequence[Note]) -> Fit:
-    """Label a solution's numbers. ``notes`` come between the data's and the estimator's."""
-    matrices, found = solution.population.matrices, solution.fitted.variances
-    arms, names = pd.Index(native_labels(data.arms), name=data.roles.arm), matrices.random_names
-    known = np.where(solution.effects.blind.any(axis=1), np.nan, 1.0)
-    index: Any = names
-    if len(found.cov_re) > 1 and names:
-        index = pd.MultiIndex.from_product([arms, names])
-    order = np.argsort(data.positions)
-    return Fit(
-        model=matrices.model,
-        effects=pd.Series(solution.estimates.effects[0] * known, arms, name="effect"),
-        cov=Table(solution.estimates.cov[0] * np.outer(known, known), arms, arms),
-        llf=found.llf + log_determinant(solution.whitening.transform[solution.whitening.kept]),
-        scale=pd.Series(found.scale, arms, name="scale")
-        if found.scale[1:].size
-        else float(found.scale[0]),
-        cov_re=Table(found.cov_re.reshape(len(index), len(names)), index, names),
-        singular=found.singular,
-        structure=found.structure,
-        data=data.frame.take(order),
-        dropped=data.dropped,
-        notes=(*data.notes, *notes, *solution.fitted.notes),
-        _solution=solution,
-        _order=order,
-    )
-
-
 def _checked(inference: Any) -> str | None:
     return (
         None if inference is None else check_choice("inference", inference, get_args(FitInference))
     )
-
-
-def _columns(estimates: Estimates, weights: Array, blind: Array) -> dict[str, Array]:
-    """The estimate, standard error and degrees of freedom of each row of ``weights``."""
-    known, found = estimable(weights, blind), np.full((3, len(weights)), np.nan)
-    se, df = estimates.standard_errors(weights[known])
-    found[:, known] = weights[known] @ estimates.effects[0], se[0], df[0]
-    return dict(zip(("estimate", "se", "df"), found, strict=True))
-
-
-def _interval(table: Table, level: Any) -> Array:
-    """The lower limits, then the upper ones."""
-    tail = (1 - check_number("level", level, 0, 1)) / 2
-    half = stats.t.isf(tail, np.minimum(table["df"], 1e10)) * table["se"]
-    return np.array([table["estimate"] - half, table["estimate"] + half])

@@ -1,5 +1,6 @@
 """From checked rows to a `Fit`: the design, the estimand, the checks, and the model's estimator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +13,10 @@ from seqmixed.model.across_looks import across_looks, unknown_part
 from seqmixed.model.choice import estimator_of
 from seqmixed.model.covariates import is_time_times_a_constant, time_columns
 from seqmixed.model.estimates import Estimates
-from seqmixed.model.fit import Fit, fit_of
+from seqmixed.model.fit import Fit
 from seqmixed.model.formula import column_of
 from seqmixed.model.frame import Clean, check_enough
-from seqmixed.model.matrices import Matrices
+from seqmixed.model.matrices import Matrices, native_labels
 from seqmixed.model.population import Population
 from seqmixed.model.reference import reference_rows
 from seqmixed.model.rows import Rows
@@ -24,8 +25,9 @@ from seqmixed.model.sandwich import RobustEstimates
 from seqmixed.model.set_aside import rows_to_set_aside
 from seqmixed.model.solution import Linear, Solution, check_comparable, has_reached
 from seqmixed.model.specification import Specification
+from seqmixed.model.whitening import log_determinant
 from seqmixed.notes import Note, warning
-from seqmixed.result import Array
+from seqmixed.result import Array, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,9 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
             sample = Sample(matrices, seen.frame, seen.looks[-1])
             rows = sample.present(y)
         else:
-            return LookFit(fit_of(solution, data, notes + found), solution, sample, seen, every_row)
+            return LookFit(
+                _labelled(solution, data, notes + found), solution, sample, seen, every_row
+            )
 
 
 def _solve(
@@ -188,3 +192,31 @@ def _bends(population: Population, start: float, end: float) -> bool:
         return population.slope(start, end) is None
     except SeqmixedError:  # a formula that has no value out there is no straight line
         return True
+
+
+def _labelled(solution: Solution, data: Clean, notes: Sequence[Note]) -> Fit:
+    """Label a solution's numbers. ``notes`` come between the data's and the estimator's."""
+    matrices, found = solution.population.matrices, solution.fitted.variances
+    arms, names = pd.Index(native_labels(data.arms), name=data.roles.arm), matrices.random_names
+    known = np.where(solution.effects.blind.any(axis=1), np.nan, 1.0)
+    index: Any = names
+    if len(found.cov_re) > 1 and names:
+        index = pd.MultiIndex.from_product([arms, names])
+    order = np.argsort(data.positions)
+    return Fit(
+        model=matrices.model,
+        effects=pd.Series(solution.estimates.effects[0] * known, arms, name="effect"),
+        cov=Table(solution.estimates.cov[0] * np.outer(known, known), arms, arms),
+        llf=found.llf + log_determinant(solution.whitening.transform[solution.whitening.kept]),
+        scale=pd.Series(found.scale, arms, name="scale")
+        if found.scale[1:].size
+        else float(found.scale[0]),
+        cov_re=Table(found.cov_re.reshape(len(index), len(names)), index, names),
+        singular=found.singular,
+        structure=found.structure,
+        data=data.frame.take(order),
+        dropped=data.dropped,
+        notes=(*data.notes, *notes, *solution.fitted.notes),
+        _solution=solution,
+        _order=order,
+    )

@@ -11,6 +11,7 @@ from seqmixed.monitor.settings import COUNTED
 from seqmixed.monitor.timing import planned_counts
 from seqmixed.notes import Note, remark, warning
 from seqmixed.planning.baseline import mentions_baseline, models_the_visits
+from seqmixed.planning.few_events import separation_notes
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.wording import numbers
 from seqmixed.planning.wrong_model import Actual
@@ -22,6 +23,7 @@ def planning_notes(trial: PlannedTrial) -> tuple[Note, ...]:
     """Those that hold for both a design and a simulation."""
     sources = (
         _early_total,
+        _other_size,
         _early_end,
         _few_completers,
         _wrong_means,
@@ -51,6 +53,18 @@ def _early_total(trial: PlannedTrial) -> Iterator[Note]:
             "which is therefore final. Later looks do not happen."
         )
         yield warning("early-total", text, masked=True)
+
+
+def _other_size(trial: PlannedTrial) -> Iterator[Note]:
+    if (design := trial.plan.design) is None:
+        return
+    planned = design.due_in_full(trial.subjects.arms).sum()
+    if abs(planned - len(trial.subjects.arm)) > 0.05 * planned:
+        text = (
+            f"the scenario has {len(trial.subjects.arm):,} subjects in all, and the plan's total "
+            f"{planned:,.0f}. The figures are for the scenario's; give it subjects to change that."
+        )
+        yield warning("other-size", text, masked=True)
 
 
 def _early_end(trial: PlannedTrial) -> Iterator[Note]:
@@ -199,6 +213,7 @@ def failure_notes(failed: int, trials: int) -> Iterator[Note]:
 
 def integration_notes(trial: PlannedTrial, actual: Actual | None) -> Iterator[Note]:
     """Those that hold for a design alone."""
+    yield from separation_notes(trial)
     if trial.subjects.dropout_odds != 1:
         text = (
             "The integration allows for how many subjects leave, but not for which. Confirm it "

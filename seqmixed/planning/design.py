@@ -77,6 +77,8 @@ class Design(Result):
         the chi-square test of all contrasts.
     notes
         What was assumed, and warnings about the design.
+    goal
+        From `sample_size`: what the power was to reject.
     inflation
         From `sample_size`: the size relative to a trial with one look, with known variances.
 
@@ -102,6 +104,7 @@ class Design(Result):
     results: Table
     notes: tuple[str, ...]
     inflation: float | None = None
+    goal: str = "any"
     effects: pd.Series = field(kw_only=True)
     expected_entered: float = field(kw_only=True)
     expected_duration: float | None = field(kw_only=True)
@@ -146,7 +149,8 @@ class Design(Result):
         size
             The factor on the number of subjects.
         effect
-            The factor on the differences between the arms.
+            The factor on the differences between the arms. The variances stay as they are, which
+            is only approximate for binary and count outcomes: use `design` with the other means.
 
         Returns
         -------
@@ -198,6 +202,11 @@ class Design(Result):
         if isinstance(self.subjects, dict):
             size = listing((f"{n} subjects on {arm}" for arm, n in self.subjects.items()), 20)
         goal = " to reject at least one contrast" if len(self.power_each) > 1 else ""
+        if self.goal != "any" and goal:
+            aimed = self.power_all if self.goal == "all" else self.power_each[self.goal]
+            goal += (
+                f", and {aimed:.1%} to reject {'all of them' if self.goal == 'all' else self.goal}"
+            )
         last, ending = self.results.iloc[-1], ""
         if self.expected_duration is not None:
             ending = f", and ends at time {self.expected_duration:.4g} of {last['at']:.4g}"

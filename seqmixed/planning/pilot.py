@@ -145,7 +145,8 @@ def _visits(fit: Fit, planned: Any) -> tuple[list[Any], Array]:
         visits = np.arange(max(round(len(fit.data) / fit.counts()["subjects"].sum()), 2))
     else:
         visits = np.unique(fit.data[model.time].to_numpy())
-        if len(visits) > min(len(fit.data) / 2, limits.VISITS):
+        most_rows = fit.data[model.subject].value_counts().max() if model.subject else len(visits)
+        if len(visits) > min(len(fit.data) / 2, 2 * most_rows, limits.VISITS):
             raise SeqmixedError("The pilot's times are irregular, so give the planned visits.")
     return visits.tolist(), visits
 

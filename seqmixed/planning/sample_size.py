@@ -85,7 +85,7 @@ def sample_size(
         expected = ExpectedLooks.of(large)
     with_looks = _multiplier(expected.with_known_variances(), goal, target)
     without = _multiplier(one_look(large, closed=True), goal, target)
-    return replace(design_of(found), inflation=with_looks / without)
+    return replace(design_of(found), inflation=with_looks / without, goal=goal)
 
 
 def _ratio(scenario: Scenario) -> Array:

@@ -168,6 +168,8 @@ class Simulation(Result):
         fits = "No fit failed."
         if self.failed:
             fits = f"A fit failed in {count(self.failed, 'trial')}, left out below."
+            if self.plan.model is not None and self.plan.model.family != "normal":
+                fits += " The usual cause is separation at the first look."
         if FALLBACK in self.measures:
             fits += f" A fallback covariance was used in {count(self.fallbacks, 'trial')}."
         return [

@@ -135,8 +135,11 @@ def _power(design: Design) -> list[Part]:
     if design.inflation is not None:
         fixed += f" The interim looks multiply the size it needs by {design.inflation:.4f}."
     parts += [fixed, picture(partial(plot, design, "power"), "All else as assumed.")]
+    caption = "At the planned size."
+    if design.scenario.discrete:
+        caption += " The variances are those of the assumed means, so other points are approximate."
     with suppress(SeqmixedError):  # the arms do not differ
-        parts.append(picture(partial(plot, design, "power-effect"), "At the planned size."))
+        parts.append(picture(partial(plot, design, "power-effect"), caption))
     return parts
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import DATA, GROWTH, growth
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
@@ -154,7 +155,9 @@ def test_a_count_trial_runs_to_its_report(tmp_path):
 
 def test_the_observed_correlation_of_complete_data_is_the_unstructured_one():
     rows = ROWS.groupby("subject").filter(lambda own: len(own) == 4)
-    shown = MMRM.fit(rows).plot("correlation").images[0].get_array().filled(1)
+    shown = (
+        MMRM.fit(rows).plot("correlation", ax=Figure().subplots()).images[0].get_array().filled(1)
+    )
     wide = rows.assign(y=rows.y - rows.groupby(["arm", "time"]).y.transform("mean"))
     assert_allclose(shown, wide.pivot(index="subject", columns="time", values="y").corr(), 1e-6)
 

@@ -3,7 +3,7 @@
 import pytest
 from robust_cases import EVENT_LOOKS, events, gee
 
-from seqmixed import Model, Plan, Scenario, simulate
+from seqmixed import Model, Plan, Scenario, design, simulate
 from seqmixed.planning.few_events import chance_of_separation, separation_notes
 from seqmixed.planning.planned_trial import PlannedTrial
 
@@ -14,7 +14,7 @@ def test_it_is_binomial_for_one_visit():
     trial = PlannedTrial(LOGISTIC, Scenario(means={"c": 0.3, "a": 0.9}, subjects=20), [0.5, 1])
     expected = 1 - (1 - 0.3**10 - 0.7**10) * (1 - 0.9**10 - 0.1**10)
     assert chance_of_separation(trial) == pytest.approx(expected)
-    assert "about 37% of trials" in next(separation_notes(trial))
+    assert any("about 37% of" in note for note in design(LOGISTIC, trial.scenario, [0.5, 1]).notes)
 
 
 @pytest.mark.parametrize(("family", "last"), [("binomial", 0.1), ("poisson", 0.06)])
