@@ -249,7 +249,7 @@ class Design(Result):
         return [
             describe_plan(self.plan, self._expected.family),
             f"Scenario: {describe_scenario(self.scenario)}.",
-            self.sizes().rename(columns={"information_fraction": "information"}),
+            self.sizes(),
             shown(self.results, BOUNDS),
             shown(self.results, HARM) if self.plan.harm else "",
             describe_scales(self.plan, self.results, several),

@@ -198,6 +198,7 @@ def test_a_plan_without_a_model_is_not_advised_to_count_completers():
     found = design(plan, truth(entry=30), {"completers": [50, 100]})
     assert "spends alpha by information" in found.notes[0]
     assert not any("timing=" in note for note in found.notes)
+    assert "information_fraction" in str(found)
 
 
 def test_the_report_names_the_trial_and_explains_the_harm_bounds_scale():
