@@ -145,6 +145,11 @@ class Matrices:
             return np.arange(float(len(self.visit_labels)))
         return np.union1d(self.times(self._frame), [*(self.model.visits or ()), *planned])
 
+    @property
+    def first_time(self) -> float:
+        """The earliest time that has a row. A listed visit, such as a baseline, may precede it."""
+        return float(self.times(self._frame).min())
+
     def times(self, frame: pd.DataFrame) -> Array:
         """Each row's time as a number; zero in a model without time."""
         if self.roles.time is None:

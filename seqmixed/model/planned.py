@@ -228,7 +228,7 @@ def planned_rows(
     patterns, counts = design.patterns(arms, design.due_in_full(arms) if due is None else due)
     if matrices.visit_labels is not None:
         patterns, times = _by_label(matrices.visits, patterns, design)
-    analysed = np.isin(times, analysed_visits(matrices.model, times, matrices.visits[0]))
+    analysed = np.isin(times, analysed_visits(matrices.model, times, matrices.first_time))
     patterns, times = patterns[:, analysed], times[analysed]
     most = max(_UNITS // len(patterns), 8)
     if len(shares) > most:

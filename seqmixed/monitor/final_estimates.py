@@ -24,8 +24,8 @@ from seqmixed.monitor.rules import Monitor
 from seqmixed.result import Array, Block, Result, Table
 
 _REPEATED = (
-    " The intervals are the repeated ones, which hold together. Compare p_repeated with alpha "
-    "itself."
+    " The intervals are the repeated ones, which hold together. Compare the repeated p value with "
+    "alpha itself."
 )
 _PATHS = 2**14
 _FAR_TAIL = 10.0  # a normal deviate beyond which a t quantile would soon overflow

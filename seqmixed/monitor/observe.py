@@ -85,7 +85,7 @@ def observe(
         found.completers(None)[None],
         _covariance_at_the_end(plan, found, whole),
         completers=found.completers(plan.last_visit)[None],
-        skipped_visits=_skipped_visits(plan, seen),
+        skipped_visits=_skipped_visits(plan, rows, seen),
     )
     notes += _completers_notes(plan, evidence, _open_arms(earlier))
     kept = {"python": python, "incomplete": [] if earlier else list(rows.incomplete)}
@@ -163,10 +163,14 @@ def _departures(plan: Plan, found: LookFit, family: Family, usable: Array) -> li
     return notes
 
 
-def _skipped_visits(plan: Plan, seen: Seen) -> int:
-    if plan.design is None or not seen.planned_visits:
+def _skipped_visits(plan: Plan, rows: Clean, seen: Seen) -> int:
+    """How many of the design's visits come before the first that has rows."""
+    model, design = plan.model, plan.design
+    if model is None or design is None:
         return 0
-    return len(plan.design.visits) - len(seen.planned_visits)
+    if model.labelled:  # with a label for each of the design's visits
+        return int(rows.frame[model.time].cat.codes.min())
+    return len(design.visits) - len(seen.planned_visits) if seen.planned_visits else 0
 
 
 def _open_arms(earlier: Sequence[Look]) -> Array | bool:

@@ -75,4 +75,5 @@ def design_report(
     if stressed is True:
         stressed = stress(design.plan, design.scenario, design.looks)
     sections = design_sections.sections(design, simulation, stressed or None)
-    return page.write(target, "Design report", design.verdict, [], sections)
+    title, cover = design_sections.title(design), design_sections.cover(design)
+    return page.write(target, title, design.verdict, [], sections, cover=cover)

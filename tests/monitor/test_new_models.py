@@ -236,3 +236,16 @@ def test_the_templates_choose_information_timing():
     assert Plan(clda, control="c", total=DESIGN).timing == "information"
     assert Plan(clda, control="c", total=DESIGN, timing="observations").timing == "observations"
     assert Plan(clda, control="c", total=240).timing == "observations"
+
+
+@pytest.mark.parametrize("timing", ["observations", "completers", "information"])
+@pytest.mark.parametrize("visits", [["V0", "V1", "V2", "V3"], VISITS])
+def test_listing_a_baseline_that_gives_no_rows_leaves_the_fraction_as_it_is(visits, timing):
+    rows = until(5).query("time > 0")
+    named = rows.assign(time=rows.time.map(dict(zip(VISITS, visits, strict=True))))
+    model = Model(
+        "y ~ arm * C(time)", **ROLES, covariance="unstructured", compare_at=visits[3], visits=visits
+    )
+    settings = {"control": "c", "timing": timing, "total": DESIGN}
+    expected = Trial(Plan(MMRM, **settings)).look(rows).fraction
+    assert Trial(Plan(model, **settings)).look(named).fraction == pytest.approx(expected, rel=1e-5)
