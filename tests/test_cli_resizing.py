@@ -61,7 +61,7 @@ def test_a_record_of_the_release_is_amended_and_finished_in_separate_processes(c
 
 
 def test_a_review_of_an_adam_export_without_arms_gives_a_command_that_works(call):
-    source = Path(seqmixed.__file__).parents[1] / "datasets"
+    source = Path(__file__).parents[1] / "datasets"
     shutil.copy(source / "adam_scores.toml", "plan.toml")
     for name in ("adam_scores.csv", "adam_subjects.csv"):
         shutil.copy(source / name, name)

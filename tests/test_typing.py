@@ -1,8 +1,8 @@
 """Type checkers and editors see the public names, which still load only when they are used."""
 
 import ast
-import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -41,10 +41,10 @@ def test_mypy_catches_a_users_slips_and_nothing_else(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "script.py").write_text(SCRIPT)
     (tmp_path / "mypy.ini").write_text(CONFIG)
+    shutil.copytree(PACKAGE, tmp_path / "seqmixed")  # without the libraries installed beside it
     run = subprocess.run(
         [sys.executable, "-m", "mypy", "script.py"],
         cwd=tmp_path,
-        env=os.environ | {"MYPYPATH": str(PACKAGE.parent)},
         capture_output=True,
         text=True,
     )

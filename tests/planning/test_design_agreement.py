@@ -201,12 +201,11 @@ def test_a_plan_without_a_model_is_not_advised_to_count_completers():
     assert "information_fraction" in str(found)
 
 
-def test_the_report_names_the_trial_and_explains_the_harm_bounds_scale():
+def test_the_report_names_the_trial_and_explains_the_harm_bounds_scale(tmp_path):
     names = {"title": "A trial", "protocol": "P-1", "confidentiality": "Secret"}
     plan = Plan(ONE_WAY, harm=0.1, margin=0.3, **ONE_SIDED, **names)
     found = design(plan, Scenario(means={"c": 0, "t": 0}), [0.5, 1])
-    cover = design_sections.cover(found)
-    assert design_sections.title(found) == "A trial"
-    assert (cover.facts["Protocol"], cover.mark) == ("P-1", "Secret")
+    page = found.report(tmp_path / "design.html").read_text()
+    assert all(f">{text}<" in page for text in names.values())
     parts = design_sections.sections(found, None)["Looks and boundaries"]
     assert any("from the margin" in getattr(part, "caption", "") for part in parts)
