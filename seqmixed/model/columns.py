@@ -111,7 +111,9 @@ def find_column(data: Any, name: str) -> pd.Series:
         raise SeqmixedError(f"The name {name!r} fits more than one column: {same}. Rename one.")
     if not found:
         raise SeqmixedError(f"The data have no column {name!r}. {suggest(name, all_names(data))}")
-    return data[data.columns[found[0]]] if data.columns.is_unique else data.iloc[:, found[0]]
+    column = data[data.columns[found[0]]] if data.columns.is_unique else data.iloc[:, found[0]]
+    column.attrs = data.attrs  # pandas 2 caches columns, with the attrs that they had at first
+    return column
 
 
 def _distinct(column: pd.Series, marks: tuple[str, ...] = MISSING_MARKS) -> tuple[Array, list[Any]]:

@@ -117,7 +117,8 @@ class TypicalSubjects:
 
     def fitted_effects(self) -> Array:
         """By arm, the estimand of the formula's least squares fit to the true means."""
-        return self.rows.functions @ np.linalg.lstsq(self.rows.rows.x, self.means.ravel())[0]
+        coefficients = np.linalg.lstsq(self.rows.rows.x, self.means.ravel(), rcond=None)[0]
+        return self.rows.functions @ coefficients
 
     def can_estimate(self, contrasts: Array, reached: Array) -> bool:
         """Whether rows at the visits ``reached`` (arms by visits) can estimate every contrast."""

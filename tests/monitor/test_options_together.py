@@ -122,7 +122,7 @@ def test_the_futility_bound_is_on_the_scale_of_the_statistic(options):
 def test_the_efficient_allocation_allows_for_the_margin():
     """The next look must reject at the margin, so the distance from the margin is what counts."""
     data = Scenario(means={"c": 0, "a": 0}, subjects=20).generate(1)
-    data["y"] -= data.groupby("arm").y.transform("mean")
+    data["y"] -= data.groupby("arm", observed=True).y.transform("mean")
 
     def split(lead, margin):
         plan = Plan(MEANS, total=64, margin=margin, allocation="efficient", **ONE_SIDED)

@@ -71,6 +71,7 @@ def test_a_new_figure_is_made_by_default_and_none_is_left_by_an_error():
     from matplotlib import pyplot
 
     pyplot.switch_backend("agg")
+    pyplot.close("all")
     ax = cases.chicks().plot()
     with pytest.raises(SeqmixedError, match="no random effects"):
         cases.ancova().plot("random-effects")

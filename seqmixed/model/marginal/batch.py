@@ -73,7 +73,7 @@ class MarginalBatch:
         """Take the subjects of the trials still going."""
         if not self._history:  # a rough centre keeps the sums of products accurate
             x = subjects.x[0].reshape(subjects.x.shape[1], -1).T
-            self._centre = np.linalg.lstsq(x, subjects.y[0].ravel())[0]
+            self._centre = np.linalg.lstsq(x, subjects.y[0].ravel(), rcond=None)[0]
         centred = subjects.y - np.einsum("c,tcvs->tvs", self._centre, subjects.x)
         self._subjects = Subjects.of(subjects.x, centred)
         self._attended = np.broadcast_to(subjects.attended, centred.shape)

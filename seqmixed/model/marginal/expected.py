@@ -30,7 +30,7 @@ def limit(settings: Settings, truth: Truth, rows: Rows, to_z: Array) -> tuple[Co
     sd = float(np.sqrt(np.einsum("avv->av", true).mean()))
     means = truth.means[rows.arm, true_visit[np.searchsorted(visits.times, rows.time)]]
     root = np.ones(len(rows)) if rows.weight is None else np.sqrt(rows.weight[rows.subject])
-    misfit = means - rows.x @ np.linalg.lstsq(rows.x * root[:, None], means * root)[0]
+    misfit = means - rows.x @ np.linalg.lstsq(rows.x * root[:, None], means * root, rcond=None)[0]
     bare = replace(rows, x=np.zeros((len(rows), 1)), y=misfit / sd, z=rows.z @ to_z)
     values, vectors = np.linalg.eigh(true / sd**2)
     factors = vectors * np.sqrt(np.maximum(values, 0))[:, None]  # arms, visits, stand-ins

@@ -40,7 +40,8 @@ def _attendance(data: Standardised) -> _Attendance:
         reached = np.bincount(np.searchsorted(times, rows.time[own]), minlength=len(times))
         thinnest = len(times) - 1 - int(reached[::-1].argmin())
         x = rows.x[own & complete & (rows.time == times[thinnest])]
-        rank = int(np.linalg.matrix_rank(x.T @ x, rtol=1e-10, hermitian=True))
+        sizes = np.linalg.eigvalsh(x.T @ x)
+        rank = int(np.sum(sizes > 1e-10 * sizes.max()))
         found.append(_Attendance(times[thinnest], reached[thinnest], len(x), len(times) + rank))
     return min(found, key=lambda one: one.completers)
 
