@@ -209,3 +209,16 @@ def test_the_report_names_the_trial_and_explains_the_harm_bounds_scale(tmp_path)
     assert all(f">{text}<" in page for text in names.values())
     parts = design_sections.sections(found, None)["Looks and boundaries"]
     assert any("from the margin" in getattr(part, "caption", "") for part in parts)
+
+
+def test_the_information_of_an_mmrm_does_not_depend_on_means_that_it_fits():
+    formula = "chg ~ base * C(week) + arm * C(week)"
+    model = Model(formula, "arm", "week", "id", covariance="unstructured", compare_at=12)
+    settings = {"visits": [0, 4, 8, 12], "sd": [6, 7, 8, 9], "correlation": 0.7, "dropout": 0.2}
+    found = []
+    for factor in (1, 3, 7):
+        means = {"c": [0, -2 * factor, -4, -5], "t": [0, -3, -6 * factor, -8]}
+        scenario = Scenario(means=means, subjects=20, structure="ar1", entry=20, **settings)
+        found.append(design(Plan(model, control="c"), scenario, [22, 32]).table().information)
+    assert found[1].tolist() == pytest.approx(found[0].tolist(), rel=1e-7)
+    assert found[2].tolist() == pytest.approx(found[0].tolist(), rel=1e-7)

@@ -36,6 +36,7 @@ def limit(settings: Settings, truth: Truth, rows: Rows, to_z: Array) -> tuple[Co
     factors = vectors * np.sqrt(np.maximum(values, 0))[:, None]  # arms, visits, stand-ins
     blocks = []
     for block in map(pooled, arrange(bare, visits.times, by_arm=True, on_grid=True)):
+        block.data[..., 0] = 0  # the rounding that pooling leaves would be fitted as a covariate
         weight = np.sqrt(block.count)[..., None, None] * block.seen[..., None]
         scatter = weight * factors[block.stratum][block.visit]
         blocks.append(replace(block, stratum=block.stratum * settings.by_arm, scatter=scatter))
