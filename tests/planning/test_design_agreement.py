@@ -218,7 +218,7 @@ def test_the_information_of_an_mmrm_does_not_depend_on_means_that_it_fits():
     found = []
     for factor in (1, 3, 7):
         means = {"c": [0, -2 * factor, -4, -5], "t": [0, -3, -6 * factor, -8]}
-        scenario = Scenario(means=means, subjects=20, structure="ar1", entry=20, **settings)
-        found.append(design(Plan(model, control="c"), scenario, [22, 32]).table().information)
+        scenario = Scenario(means=means, subjects=126, structure="ar1", **settings)
+        found.append(design(Plan(model, control="c"), scenario, [99]).table().information)
     assert found[1].tolist() == pytest.approx(found[0].tolist(), rel=1e-7)
     assert found[2].tolist() == pytest.approx(found[0].tolist(), rel=1e-7)
