@@ -61,7 +61,7 @@ PLAN_FLAGS = {
     "fractions": Flag("the planned looks, ending at 1", number_or_text, True),
     "harm": Flag("the level of a one-sided plan's harm boundary", number_or_text),
     "harm_spending": Flag("how that level is spent (default: pocock)"),
-    "inference": Flag("kenward-roger, satterthwaite, robust, normal or multivariate-t"),
+    "inference": Flag("kenward-roger, satterthwaite, robust, score, normal or multivariate-t"),
 }
 READING = ("sheet", "encoding", "delimiter", "decimal", "dayfirst")
 

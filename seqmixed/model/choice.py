@@ -1,6 +1,6 @@
 """Which estimator fits a model. This is the only module that imports the estimators."""
 
-from seqmixed.model.estimator import Estimator
+from seqmixed.model.estimator import Estimator, EstimatorWithLink
 from seqmixed.model.gee.estimator import EstimatingEquations
 from seqmixed.model.marginal.estimator import Marginal
 from seqmixed.model.random_coefficients.estimator import RandomCoefficients
@@ -8,7 +8,7 @@ from seqmixed.model.robust_batch import WithSandwich
 from seqmixed.model.specification import Specification
 
 
-def estimator_with_link(model: Specification) -> EstimatingEquations | None:
+def estimator_with_link(model: Specification) -> EstimatorWithLink | None:
     """The estimator of a model whose variances depend on its means; None for any other."""
     return None if model.family == "normal" else EstimatingEquations(model)
 

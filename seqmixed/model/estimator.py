@@ -13,6 +13,7 @@ import pandas as pd
 from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import Estimates
 from seqmixed.model.rows import PlannedRows, Rows, SubjectArrays
+from seqmixed.model.score import ScoreTest
 from seqmixed.model.truth import Truth
 from seqmixed.model.whitening import log_determinant
 from seqmixed.notes import Note
@@ -142,6 +143,8 @@ class BatchLook(NamedTuple):
     errors, cov_re
         Trials by strata by a square matrix: a subject's fitted covariance at the visits is
         ``errors + z @ cov_re @ z.T``. A ``cov_re`` without columns is within ``errors`` already.
+    score
+        The score test, if the model has a link.
     """
 
     fitted: Array
@@ -153,6 +156,7 @@ class BatchLook(NamedTuple):
     fell_back: Array
     errors: Array
     cov_re: Array
+    score: ScoreTest | None = None
 
 
 class BatchFitter(Protocol):
@@ -191,7 +195,13 @@ class Working(NamedTuple):
 
 
 class Estimator(Protocol):
-    """A way of fitting one model: to real rows, to simulated trials, and in expectation."""
+    """A way of fitting one model: to real rows, to simulated trials, and in expectation.
+
+    Set ``refuses_other_truths`` only if `at_truth` raises `SeqmixedError` for every covariance that
+    the model cannot represent. A design then need not check that for itself, which can be slow.
+    """
+
+    refuses_other_truths: bool
 
     def fit(self, rows: Rows, functions: Array) -> Fitted:
         """Fit real rows, or raise `SeqmixedError` if the variance of these effects is arbitrary."""
@@ -204,3 +214,12 @@ class Estimator(Protocol):
 
         ``population`` is as in `VisitGrid`. The effects in the answer mean nothing.
         """
+
+
+class EstimatorWithLink(Estimator, Protocol):
+    """An estimator whose variances depend on the means, so that a design cannot assume them."""
+
+    def working_model(
+        self, truth: Truth, population: Rows, patterns: Array, counts: Array
+    ) -> Working:
+        """The limit of fits to `PlannedDesign.patterns`. ``population`` has the true predictor."""

@@ -17,6 +17,7 @@ class WithSandwich:
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
+        self.refuses_other_truths = estimator.refuses_other_truths
 
     def fit(self, rows: Rows, functions: Array) -> Fitted:
         """The working model's fit."""

@@ -18,6 +18,7 @@ from seqmixed.model.population import Population
 from seqmixed.model.rows import Rows
 from seqmixed.model.sample import estimable
 from seqmixed.model.sandwich import RobustEstimates, contributions
+from seqmixed.model.score import bounded, nearest_null
 from seqmixed.model.specification import Specification
 from seqmixed.model.whitening import Whitening
 from seqmixed.notes import Note
@@ -107,6 +108,23 @@ class Solution:
             leverage=found.leverage[None],
             count=np.ones((1, len(found.own))),
         )
+
+    def score_test(self, weights: Array, values: Array) -> Estimates:
+        """A `seqmixed.model.score.ScoreTest` of the model's own effects."""
+        fitted, functions = self.fitted, weights @ self.effects.functions
+        root = root_and_null(fitted.products(self.working_rows)[:-1, :-1])[0]
+        null = nearest_null(fitted.coefficients[None], (root @ root.T)[None], functions, values)[0]
+        predictor = bounded(
+            self.working_rows.predictor + self.rows.x @ (null - fitted.coefficients)
+        )
+        residuals = working_residuals(self.population.matrices.model.family, self.rows.y, predictor)
+        rows = replace(self.rows, y=residuals, predictor=predictor)
+        products = fitted.products(rows)
+        root = root_and_null(products[:-1, :-1])[0]
+        step = root @ (products[-1, :-1] @ root)
+        rows = replace(rows, y=residuals - rows.x @ step)
+        scores = contributions(fitted, rows, functions, root, rows.subject.max() + 1).scores
+        return Estimates.exact((functions @ step)[None], (scores.T @ scores)[None])
 
     @cached_property
     def subjects(self) -> Array:

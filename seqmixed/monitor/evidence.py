@@ -7,6 +7,7 @@ import numpy as np
 
 from seqmixed.boundary.tails import z_of_f, z_of_t
 from seqmixed.model.estimates import Estimates
+from seqmixed.model.score import ScoreTest
 from seqmixed.monitor.contrasts import Family
 from seqmixed.monitor.plan import Plan
 from seqmixed.result import Array
@@ -41,6 +42,8 @@ class Evidence:
         Whether the effects are differences from the control, whose own level is not known.
     size
         The share of an amended total that has been reached, if ``fraction`` is ahead of it.
+    score
+        The score test, if the plan has it and there are data to make it from.
     """
 
     estimates: Estimates
@@ -56,6 +59,27 @@ class Evidence:
     skipped_visits: int = 0
     by_contrast: bool = False
     size: float | None = None
+    score: ScoreTest | None = None
+
+
+class Scores(NamedTuple):
+    """A score ``test``, with the contrasts (by arms) and which of them it can be asked about."""
+
+    test: ScoreTest
+    weights: Array
+    estimable: Array
+
+    def statistic(self, contrast: int, value: float) -> Array:
+        """By trial, the t statistic of the hypothesis that the contrast has this value."""
+        found = self.test(self.weights[[contrast]], np.array([value]))
+        return np.asarray(found.effects[:, 0] / np.sqrt(found.cov[:, 0, 0]))
+
+    def in_place_of(self, wald: Array, values: Array | float) -> Array:
+        """Trials by contrasts: each `statistic`, or the Wald one where there is none."""
+        found, values = wald.copy(), np.broadcast_to(values, len(self.weights))
+        for contrast in np.flatnonzero(self.estimable).tolist():
+            found[:, contrast] = self.statistic(contrast, values[contrast])
+        return found
 
 
 class Statistics(NamedTuple):
@@ -66,6 +90,12 @@ class Statistics(NamedTuple):
     df: Array
     statistic: Array
     z: Array
+    scores: Scores | None = None
+
+    def at(self, values: Array | float) -> Array:
+        """The t statistics of the hypotheses that the contrasts have these values."""
+        wald = (self.estimate - values) / self.se
+        return wald if self.scores is None else self.scores.in_place_of(wald, values)
 
 
 def pick(array: Array, rows: Array) -> Array:
@@ -74,7 +104,11 @@ def pick(array: Array, rows: Array) -> Array:
 
 
 def statistics(
-    plan: Plan, family: Family, estimates: Estimates, estimable: Array | bool = True
+    plan: Plan,
+    family: Family,
+    estimates: Estimates,
+    estimable: Array | bool = True,
+    score: ScoreTest | None = None,
 ) -> Statistics:
     """The cumulative statistics under the plan's inference.
 
@@ -85,20 +119,29 @@ def statistics(
     elif plan.inference == "satterthwaite":
         estimates = estimates.satterthwaite()
     if family.omnibus:
-        return _omnibus_statistics(family, estimates)
+        return _omnibus_statistics(family, estimates, score if estimable else None)
     se, df = estimates.standard_errors(family.weights)
     df = np.where(estimable, df, np.inf)
     if plan.inference == "multivariate-t":
         df = np.broadcast_to(df.min(axis=1, keepdims=True), df.shape)
     estimate = estimates.effects @ family.weights.T
-    statistic = (estimate + plan.sign * plan.margin) / se
-    return Statistics(estimate, se, df, statistic, z_of_t(statistic, df))
+    null, scores = -plan.sign * plan.margin, None
+    statistic = (estimate - null) / se
+    if score is not None:
+        scores = Scores(score, family.weights, np.broadcast_to(estimable, len(family.weights)))
+        statistic = scores.in_place_of(statistic, null)
+    return Statistics(estimate, se, df, statistic, z_of_t(statistic, df), scores)
 
 
-def _omnibus_statistics(family: Family, estimates: Estimates) -> Statistics:
+def _omnibus_statistics(
+    family: Family, estimates: Estimates, score: ScoreTest | None
+) -> Statistics:
     """An F statistic or, with known variances, the chi-square that is ``rank`` times as large."""
     rank = len(family.weights)
     f, df = (column[:, None] for column in estimates.joint_test(family.weights))
+    if score is not None:  # in place of the Wald statistic, with the same allowance for its df
+        squares = score(family.weights, np.zeros(rank)).wald(np.eye(rank))
+        f = f * (squares / np.maximum(estimates.wald(family.weights), 1e-300))[:, None]
     statistic = np.where(np.isinf(df), rank * f, f)
     no_estimate = np.full(f.shape, np.nan)
     return Statistics(no_estimate, no_estimate, df, statistic, z_of_f(f, rank, df))

@@ -168,6 +168,11 @@ def _stage_wise(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
         f"{100 * (1 - 2 * tail):g}% interval and the {'one' if plan.sides == 1 else 'two'}-sided "
         "p-value."
     )
+    if plan.inference == "score":
+        words += (
+            " The p-value is the score test's and the interval uses the standard error, so the two "
+            "can disagree in a close case."
+        )
     return Table([table | {"lower": low, "upper": high, "p_value": p_value}]), words
 
 

@@ -41,7 +41,7 @@ class HarmWatch:
 
         Harm is a contrast on the wrong side of zero, whatever the plan's margin.
         """
-        z = np.where(candidates, -self.sign * z_of_t(found.estimate / found.se, found.df), np.nan)
+        z = np.where(candidates, -self.sign * z_of_t(found.at(0.0), found.df), np.nan)
         boundary = self.thresholds.boundary(self._sequence, np.arange(len(z)), z)
         return z >= boundary[:, None], boundary
 

@@ -72,7 +72,7 @@ def observe(
     fit, solution = found.fit, found.solution
     usable, notes = _estimable(model, family, found)
     notes += _outcome_notes(solution.population.matrices, rows, locked=bool(earlier))
-    estimates, effects, joint = found.evidence(robust=plan.inference == "robust")
+    estimates, effects, joint = found.evidence(plan.robust)
     notes += _departures(plan, found, family, usable)
     for k, look in enumerate(earlier):
         if np.isnan(effects[0, k, 0]) or not history.trusted:
@@ -86,6 +86,7 @@ def observe(
         _covariance_at_the_end(plan, found, whole),
         completers=found.completers(plan.last_visit)[None],
         skipped_visits=_skipped_visits(plan, rows, seen),
+        score=solution.score_test if plan.inference == "score" else None,
     )
     notes += _completers_notes(plan, evidence, _open_arms(earlier))
     kept = {"python": python, "incomplete": [] if earlier else list(rows.incomplete)}
@@ -158,7 +159,7 @@ def _departures(plan: Plan, found: LookFit, family: Family, usable: Array) -> li
     """Warnings that the model is wrong in a way that raises the error rate."""
     contrasts = family.weights if family.omnibus else family.weights[usable]
     notes = curvature_notes(found.solution, contrasts)
-    if plan.inference != "robust":
+    if not plan.robust:
         notes += unequal_variance_notes(found.solution, contrasts)
     return notes
 

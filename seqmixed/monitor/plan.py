@@ -107,7 +107,9 @@ class Plan(PlanSettings):
         - ``"multivariate-t"``: jointly, on the smallest degrees of freedom, as in Dunnett's test.
         - ``"satterthwaite"``: unadjusted standard errors, with each contrast's degrees of freedom.
         - ``"robust"``: the small-sample sandwich, which holds when the model's covariance is wrong.
-          A model with a ``family`` always has it.
+          It is the default for a model with a ``family``.
+        - ``"score"``: for a model with a ``family``, the robust score test in place of the Wald
+          test. It keeps nearer to its level in small trials with equal arms.
     futility
         A `Futility`, or a list of non-binding z bounds in the direction of benefit.
     subsets

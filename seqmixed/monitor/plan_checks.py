@@ -179,7 +179,7 @@ def _combination_conflicts(plan: PlanSettings) -> Iterator[str]:
         yield "The combination procedure is one-sided. Set sides=1, with half the two-sided alpha."
     if plan.control is None or (isinstance(plan.contrasts, str) and plan.contrasts != "control"):
         yield _ONLY_WITH_A_CONTROL
-    if plan.inference in ("robust", "multivariate-t"):
+    if plan.robust or plan.inference == "multivariate-t":
         yield (
             "The combination procedure needs independent increments, each with its own degrees of "
             "freedom. Use a normal outcome, with inference='kenward-roger', 'satterthwaite' or "
@@ -238,6 +238,8 @@ def _robust_conflicts(plan: PlanSettings) -> Iterator[str]:
         return
     if plan.model is None:
         yield "Robust inference needs a model. Estimates made elsewhere bring their own errors."
+    if plan.inference == "score" and plan.statistic == "increment":
+        yield "The score test is of all the data so far. Leave statistic out, or inference."
     by_power = plan.futility is not None and plan.futility.conditional_power is not None
     efficient = plan.allocation is not None and plan.allocation.rule.startswith("efficient")
     if plan.procedure == "conditional" or plan.recalibrated or by_power or efficient:
@@ -302,12 +304,20 @@ def _check_timing(plan: PlanSettings) -> str:
 def _check_inference(plan: PlanSettings) -> str:
     inference = check_choice("inference", plan.inference, get_args(Inference))
     if plan.model is None or plan.model.family == "normal":
+        if inference == "score":
+            raise SeqmixedError(
+                "inference='score' is for a model with family='binomial' or 'poisson'. For a "
+                "normal model it is the same test as inference='robust', so use that."
+                if plan.model
+                else "inference='score' needs a model. Leave inference out."
+            )
         return inference
-    if inference not in (PlanSettings.inference, "robust"):
+    if inference not in (PlanSettings.inference, "robust", "score"):
         raise SeqmixedError(
-            f"A {plan.model.family} outcome has robust inference only. Leave inference out."
+            f"A {plan.model.family} outcome has robust inference only. Leave inference out, or "
+            "choose 'score'."
         )
-    return "robust"
+    return "score" if inference == "score" else "robust"
 
 
 def _check_total(total: Any, timing: str) -> Any:

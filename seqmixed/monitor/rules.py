@@ -130,7 +130,7 @@ class Monitor:
         """Make a look. ``tested`` leaves contrasts out of it without releasing their alpha."""
         plan, was_open = self.plan, self.open_contrasts
         estimable = bool(np.all(evidence.estimable)) if self.family.omnibus else evidence.estimable
-        found = statistics(plan, self.family, evidence.estimates, estimable)
+        found = statistics(plan, self.family, evidence.estimates, estimable, evidence.score)
         fraction, is_final = self._fraction(evidence, final)
         information = information_fraction(
             plan, self.family, evidence, self._size(evidence, fraction)

@@ -17,7 +17,7 @@ Procedure: TypeAlias = Literal[
     "stepdown", "stop", "conditional", "recycle", "directional", "bonferroni", "combination"
 ]
 Inference: TypeAlias = Literal[
-    "kenward-roger", "normal", "multivariate-t", "satterthwaite", "robust"
+    "kenward-roger", "normal", "multivariate-t", "satterthwaite", "robust", "score"
 ]
 Statistic: TypeAlias = Literal["cumulative", "increment"]
 
@@ -117,9 +117,14 @@ class PlanSettings:
         return visits[-1] if model.labelled else max(visits)
 
     @property
+    def robust(self) -> bool:
+        """Whether its variances come from the sandwich."""
+        return self.inference in ("robust", "score")
+
+    @property
     def independent_increments(self) -> bool:
         """Whether what a look adds to an estimate is independent of the earlier looks'."""
-        return self.inference != "robust"
+        return not self.robust
 
     @property
     def recipe(self) -> Recipe:

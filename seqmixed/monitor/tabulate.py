@@ -8,7 +8,9 @@ from seqmixed.boundary.consecutive import consecutive_exits
 from seqmixed.boundary.tails import f_of_z, t_of_z
 from seqmixed.model.families import ratios
 from seqmixed.monitor.combination import ClosedCombination
+from seqmixed.monitor.evidence import Statistics
 from seqmixed.monitor.rules import NEVER, Comparison, Monitor, Step
+from seqmixed.monitor.score_limits import score_limits
 from seqmixed.monitor.sequences import TestSequence
 from seqmixed.result import Array, Table
 
@@ -43,16 +45,15 @@ def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
         own_level = ["alpha_spent"] if plan.later_levels else []
         for name in ("boundary", "p_value", "p_marginal", *own_level):
             columns[name][carried] = previous[name].to_numpy()[carried]
-    half_width = np.full(len(estimate), np.nan)
-    if plan.has_intervals and monitor.combination is None:
-        half_width = t_of_z(monitor.interval_boundary()[0], df) * se
+    if monitor.combination is None:
+        columns["lower"], columns["upper"] = _limits(monitor, found)
     estimated = {
         "estimate": estimate,
         "se": se,
         "df": df,
         "statistic": columns["statistic"],
-        "lower": columns.get("lower", estimate - half_width),
-        "upper": columns.get("upper", estimate + half_width),
+        "lower": columns["lower"],
+        "upper": columns["upper"],
     }
     columns |= {name: np.where(step.estimable, value, np.nan) for name, value in estimated.items()}
     columns |= {
@@ -70,6 +71,17 @@ def tabulate(monitor: Monitor, step: Step, previous: Table | None) -> Table:
     if plan.model is not None and plan.model.ratio and not monitor.family.omnibus:
         shown |= ratios(columns["estimate"], columns["lower"], columns["upper"])
     return Table(shown)
+
+
+def _limits(monitor: Monitor, found: Statistics) -> Array:
+    """The repeated intervals' lower limits, then their upper ones."""
+    plan, estimate = monitor.plan, found.estimate[0]
+    if not plan.has_intervals:
+        return np.full((2, len(estimate)), np.nan)
+    boundary = t_of_z(monitor.interval_boundary()[0], found.df[0])
+    if found.scores is not None:
+        return score_limits(found, boundary, -plan.sign * plan.margin)
+    return np.asarray(estimate + np.outer([-1, 1], boundary * found.se[0]))
 
 
 def _test_columns(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> dict[str, Any]:
@@ -145,7 +157,8 @@ def _harm_bounds(monitor: Monitor, step: Step, tries: dict[int, Comparison]) -> 
     """By contrast, the value of its ``statistic`` at which it would just have shown harm."""
     plan, found = monitor.plan, step.statistics
     assert step.harm_boundary is not None
-    shown = plan.sign * (plan.margin / found.se[0] - t_of_z(step.harm_boundary[0], found.df[0]))
+    from_margin = (found.statistic - found.at(0.0))[0]
+    shown = from_margin - plan.sign * t_of_z(step.harm_boundary[0], found.df[0])
     for contrast, tried in tries.items():
         shown[contrast] = _on_tested_scale(step, tried, contrast, shown[contrast])
     return np.where(step.was_open[0] & step.estimable, shown, np.nan)

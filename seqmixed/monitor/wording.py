@@ -38,6 +38,8 @@ INFERENCES = {
     "Kenward-Roger degrees of freedom.",
     "satterthwaite": "Degrees of freedom are Satterthwaite's, with unadjusted standard errors.",
     "robust": "Standard errors are robust (CR2), with Bell and McCaffrey's degrees of freedom.",
+    "score": "Tests are robust score tests (CR2), with Bell and McCaffrey's degrees of freedom. A "
+    "statistic is therefore not the estimate over its standard error.",
 }
 
 

@@ -202,6 +202,7 @@ class Simulator:
             found.planned,
             float(self.planned_trial.looks[look]),
             completers=completers[found.fitted],
+            score=found.score if monitor.plan.inference == "score" else None,
         )
 
     def _counts(self, batch: Batch, last_look: Array) -> Array:
@@ -234,7 +235,7 @@ class Simulator:
                 for contrast, true in enumerate(self._true_contrasts)
             ]
             return ~np.asarray((np.array(deviates) >= combination.stages[-1].boundary).any(axis=0))
-        error = z_of_t((found.estimate - self._true_contrasts) / found.se, found.df)
+        error = z_of_t(found.at(self._true_contrasts), found.df)
         error = np.where(step.was_open, against_boundary(plan, monitor.family, error), np.nan)
         return ~np.asarray((error >= monitor.interval_boundary(error)).any(axis=1))
 

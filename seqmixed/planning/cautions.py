@@ -11,7 +11,7 @@ from seqmixed.monitor.settings import COUNTED
 from seqmixed.monitor.timing import planned_counts
 from seqmixed.notes import Note, remark, warning
 from seqmixed.planning.baseline import mentions_baseline, models_the_visits
-from seqmixed.planning.few_events import separation_notes
+from seqmixed.planning.few_events import separation_notes, small_sample_notes
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.wording import numbers
 from seqmixed.planning.wrong_model import Actual
@@ -214,6 +214,7 @@ def failure_notes(failed: int, trials: int) -> Iterator[Note]:
 def integration_notes(trial: PlannedTrial, actual: Actual | None) -> Iterator[Note]:
     """Those that hold for a design alone."""
     yield from separation_notes(trial)
+    yield from small_sample_notes(trial)
     if trial.subjects.dropout_odds != 1:
         text = (
             "The integration allows for how many subjects leave, but not for which. Confirm it "
@@ -228,7 +229,7 @@ def integration_notes(trial: PlannedTrial, actual: Actual | None) -> Iterator[No
         @ weights.T
         / np.sqrt(trial.family.variances_by_look(actual.joint)[0])
     )
-    if trial.plan.inference == "robust":
+    if trial.plan.robust:
         yield from _robust_notes(trial, float(np.abs(bias).max()))
         return
     low, high = f"{actual.se_ratio.min():.2f}", f"{actual.se_ratio.max():.2f}"

@@ -358,7 +358,7 @@ def one_look(trial: PlannedTrial, look: int = -1, *, closed: bool = False) -> Ex
     """The fixed-sample test at a look, with known variances. ``closed`` keeps a step-down."""
     plan = trial.plan
     kept = ("model", "control", "contrasts", "alpha", "sides", "better", "margin", "arms")
-    inference: Inference = "robust" if plan.inference == "robust" else "normal"
+    inference: Inference = plan.inference if plan.robust else "normal"
     with tolerating(bool(plan.faults)):
         simple = Plan(**{name: getattr(plan, name) for name in kept}, inference=inference)
         if closed and plan.procedure in ("stop", "bonferroni"):

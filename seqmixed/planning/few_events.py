@@ -1,4 +1,4 @@
-"""A warning for designs with so few events that an estimate may not exist.
+"""Notes for binary and count designs that are too small for large-sample theory.
 
 The integration takes every estimate as normal. An arm with one outcome only at a visit has an
 infinite one, which is called separation.
@@ -10,11 +10,33 @@ import numpy as np
 
 from seqmixed.model.discrete import DiscreteTruth
 from seqmixed.model.families import mean_of
-from seqmixed.notes import Note, warning
+from seqmixed.notes import Note, remark, warning
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.result import Array
 
 _MATTERS = 0.01  # the chance of separation from which a design warns
+_SMALL = 100  # subjects in an arm below which a test's error rate is only near its level
+_UNEQUAL = 1.25  # the ratio of two arms' sizes from which a score statistic is skewed
+
+
+def small_sample_notes(trial: PlannedTrial) -> Iterator[Note]:
+    """How far the plan's test can be trusted at this size."""
+    sizes = trial.counts(-1)[1]
+    if not trial.subjects.linked or sizes.min() >= _SMALL:
+        return
+    if trial.plan.inference != "score":
+        text = (
+            f"With fewer than {_SMALL} subjects in an arm, the Wald test's error rate can be a "
+            "point or two from its level, and its power a few points from this figure. With equal "
+            "arms, inference='score' keeps nearer to the level. Check either with simulate."
+        )
+        yield remark("small-sample", text, masked=True)
+    elif sizes.max() >= _UNEQUAL * sizes.min():
+        text = (
+            "with small and unequal arms, the score test errs more often in one direction than in "
+            "the other. Check the error rate with simulate and sides=1, or leave inference out."
+        )
+        yield warning("small-sample", text, masked=True)
 
 
 def separation_notes(trial: PlannedTrial) -> Iterator[Note]:

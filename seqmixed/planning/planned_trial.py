@@ -58,7 +58,7 @@ class PlannedTrial:
         self.scenario, self.schedule = scenario, Schedule.of(looks)
         plan.check_looks(len(self.schedule.values))
         self.model = plan.model or stand_in_model(scenario)
-        self.estimator = estimator_of(self.model, robust=plan.inference == "robust")
+        self.estimator = estimator_of(self.model, plan.robust)
         self.subjects = PlannedSubjects.of(scenario, plan.arms or scenario.arms, self.model)
         self.family = plan.family(self.subjects.arms)
         self.typical = TypicalSubjects(self.model, self.subjects)

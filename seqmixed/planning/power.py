@@ -24,7 +24,7 @@ from seqmixed.planning.wrong_model import Actual, expected_fits
 from seqmixed.result import Array
 
 _PATHS = 2**15
-_ADJUSTED = ("kenward-roger", "multivariate-t", "robust")
+_ADJUSTED = ("kenward-roger", "multivariate-t", "robust", "score")
 
 
 class Chances(NamedTuple):
@@ -105,7 +105,7 @@ class ExpectedLooks:
             raise SeqmixedError("Adaptive allocation has no integral. Use simulate for this plan.")
         fits, at_end, actual = expected_fits(trial)
         plan, joint = trial.plan, nested_covariance(np.array([[fit.cov[0] for fit in fits]]))
-        if plan.inference != "robust":
+        if not plan.robust:
             plan = plan.replace(inference="normal")
         elif actual is not None:
             joint = actual.joint
@@ -160,7 +160,7 @@ class ExpectedLooks:
         test has the power of each look's noncentral t or F test.
         """
         plan, family, arms = self.plan, self.family, len(self.family.arms)
-        effects = self.actual.effects if self.actual else self.effects
+        effects = self.actual.tested if self.actual else self.effects
         null = null_effects(plan, family)
         scale = np.sqrt(size / (1 + self.excess / size))[:, None]
         shifts = (effect * effects - null) * scale
@@ -207,7 +207,7 @@ class ExpectedLooks:
     def chi_square_power(self) -> float:
         """Of the fixed-sample chi-square test of all contrasts, with known variances."""
         rank = np.linalg.matrix_rank(self.family.weights)
-        effects = self.actual.effects[-1] if self.actual else self.effects
+        effects = self.actual.tested[-1] if self.actual else self.effects
         noncentrality = self._noncentrality(effects - null_effects(self.plan, self.family))
         critical = stats.chi2.isf(self.plan.alpha, rank)
         return float(stats.ncx2.sf(critical, rank, max(noncentrality, 1e-12)))
@@ -335,7 +335,7 @@ def has_plain_analysis(plan: Plan) -> bool:
     The designs of such a plan keep the numbers that they had there.
     """
     normal = plan.model is None or plan.model.family == "normal"
-    added = models_the_visits(plan.model) or plan.inference == "robust" or plan.harm is not None
+    added = models_the_visits(plan.model) or plan.robust or plan.harm is not None
     return normal and not added
 
 

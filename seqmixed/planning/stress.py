@@ -121,7 +121,7 @@ class Stress(Result):
             for n, w in self.left_out.items()
         ]
         remedies = []
-        if plan.inference != "robust" and set(above) & set(_OF_THE_COVARIANCE):
+        if not plan.robust and set(above) & set(_OF_THE_COVARIANCE):
             remedies.append(
                 "a wrong covariance raises this plan's error rate. To hold it, plan with "
                 "inference='robust'."

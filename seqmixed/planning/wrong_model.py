@@ -12,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmixed.errors import SeqmixedError
-from seqmixed.model.cells import inverse_of_seen
 from seqmixed.model.choice import estimator_with_link
 from seqmixed.model.estimates import Estimates, variances
 from seqmixed.model.estimator import Working
 from seqmixed.model.rows import Rows
 from seqmixed.model.truth import Truth
 from seqmixed.model.whitening import whitening
+from seqmixed.planning.large_sample import patterns_at, sandwich, weighted_fit
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.planning.robust_fits import robust_fit
+from seqmixed.planning.score_power import tested_effects
 from seqmixed.result import Array
 
 _ROWS = 60_000  # of the made-up trial that shows the working covariance
@@ -32,16 +33,19 @@ class Actual(NamedTuple):
     """The true distribution of the estimated arm effects.
 
     ``effects`` is looks by arms, and ``joint`` is 1 by (looks, arms) twice. ``se_ratio`` is looks
-    by contrasts: the model's standard error over the true one.
+    by contrasts: the model's standard error over the true one. ``tested`` is like ``effects``,
+    and differs from it only for a score test; see `tested_effects`.
     """
 
     effects: Array
     joint: Array
     se_ratio: Array
+    tested: Array
 
     def until(self, looks: int) -> "Actual":
         """Of the first looks."""
-        return Actual(self.effects[:looks], self.joint[:, :looks, :, :looks], self.se_ratio[:looks])
+        joint = self.joint[:, :looks, :, :looks]
+        return Actual(self.effects[:looks], joint, self.se_ratio[:looks], self.tested[:looks])
 
 
 def expected_fits(trial: PlannedTrial) -> tuple[list[Estimates], Estimates, Actual | None]:
@@ -49,11 +53,11 @@ def expected_fits(trial: PlannedTrial) -> tuple[list[Estimates], Estimates, Actu
 
     The last is None if the model is right.
     """
-    looks, robust = range(len(trial.due)), trial.plan.inference == "robust"
+    looks, robust = range(len(trial.due)), trial.plan.robust
     if (estimator := estimator_with_link(trial.model)) is not None:
         _check_integrable(trial)
         given = trial.subjects.truth, trial.typical.rows.rows
-        working = [estimator.working_model(*given, *_patterns(trial, look)) for look in looks]
+        working = [estimator.working_model(*given, *patterns_at(trial, look)) for look in looks]
         return _robust_fits(trial, working, trial.at_truth())
     if trial.subjects.dropout_is_informative:
         raise SeqmixedError(
@@ -74,7 +78,7 @@ def expected_fits(trial: PlannedTrial) -> tuple[list[Estimates], Estimates, Actu
     if robust:
         return _robust_fits(trial, working, trial.at_truth(None, truths[-1]))
     fits = [trial.at_truth(look, truths[look]) for look in looks]
-    effects, joint = _sandwich(trial, working)
+    effects, joint = sandwich(trial, working)
     claimed = np.array([variances(trial.family.weights, fit.cov[0]) for fit in fits])
     ratio = np.sqrt(claimed / trial.family.variances_by_look(joint)[0])
     if ratio.min() < _UNDERSTATED:
@@ -84,11 +88,7 @@ def expected_fits(trial: PlannedTrial) -> tuple[list[Estimates], Estimates, Actu
             "would not keep its level, and its power would mislead. Widen the model, plan with "
             "inference='robust', or use simulate to see what the mismatch does."
         )
-    return fits, trial.at_truth(None, truths[-1]), Actual(effects, joint, ratio)
-
-
-def _patterns(trial: PlannedTrial, look: int) -> tuple[Array, Array]:
-    return trial.subjects.design.patterns(trial.subjects.arms, trial.due[look])
+    return fits, trial.at_truth(None, truths[-1]), Actual(effects, joint, ratio, effects)
 
 
 def _fits_if_right(trial: PlannedTrial) -> list[Estimates]:
@@ -106,20 +106,22 @@ def _robust_fits(
     trial: PlannedTrial, working: list[Working], at_end: Estimates
 ) -> tuple[list[Estimates], Estimates, Actual]:
     """`expected_fits` when the standard errors follow the truth, whatever the model."""
-    effects, joint = _sandwich(trial, working)
+    effects, joint = sandwich(trial, working)
     fits = [
         robust_fit(trial, look, own.covariance, joint[0, look, :, look])
         for look, own in enumerate(working)
     ]
-    return fits, at_end, Actual(effects, joint, np.ones((len(fits), len(trial.family.weights))))
+    ratio, tested = np.ones((len(fits), len(trial.family.weights))), effects
+    if trial.plan.inference == "score":
+        tested = tested_effects(trial, working, effects, joint)
+    return fits, at_end, Actual(effects, joint, ratio, tested)
 
 
 def _is_efficient(trial: PlannedTrial, look: int, fit: Estimates) -> bool:
     """Whether the model's covariance of the effects is that under the true covariance."""
-    model = trial.model
-    if not model.structures and not (model.mixed and model.variance == "by-arm"):
-        return True  # the estimator of such a model refuses a truth that it cannot represent
-    cov = trial.information.cov(*_patterns(trial, look))
+    if trial.estimator.refuses_other_truths:
+        return True
+    cov = trial.information.cov(*patterns_at(trial, look))
     weights = trial.family.weights
     true, claimed = (weights @ own @ weights.T for own in (cov, fit.cov[0]))
     return bool(np.abs(claimed - true).max() < 2e-3 * true.max())
@@ -185,59 +187,8 @@ def _without_sampling_error(trial: PlannedTrial, look: int) -> tuple[Rows, Array
 def _working_model(trial: PlannedTrial, look: int) -> Working:
     """Of a normal model: the fit of the true means, weighted by the working covariance."""
     typical, covariance = trial.typical, _working_covariance(trial, look)
-    patterns, counts = _patterns(trial, look)
-    score = np.zeros(typical.x.shape[-1])
-    for arm, by_pattern in enumerate(counts):
-        precision = np.tensordot(by_pattern, inverse_of_seen(covariance[arm], patterns), 1)
-        score += (typical.means[arm][:, None] @ precision @ typical.x[arm]).mean(axis=0)[0]
-    coefficients = _inverse_information(trial, look, covariance[:, None]) @ score
+    coefficients = weighted_fit(trial, look, covariance[:, None], typical.means)
     noise = np.linalg.cholesky(typical.covariance)[:, None]
     return Working(
         coefficients, covariance[:, None], typical.means - typical.x @ coefficients, noise
     )
-
-
-def _inverse_information(trial: PlannedTrial, look: int, covariance: Array) -> Array:
-    """Of the coefficients, under a covariance as in `Working`."""
-    patterns, counts = _patterns(trial, look)
-    information = np.zeros(2 * trial.typical.x.shape[-1:])
-    for x, own, by_pattern in zip(trial.typical.x, covariance, counts, strict=True):
-        precision = np.tensordot(by_pattern, inverse_of_seen(own, patterns[:, None]), 1)
-        information += (x.swapaxes(1, 2) @ precision @ x).mean(axis=0)
-    return np.linalg.pinv(information, 1e-12, hermitian=True)
-
-
-def _sandwich(trial: PlannedTrial, working: list[Working]) -> tuple[Array, Array]:
-    """`Actual.effects` and `Actual.joint`."""
-    typical, subjects = trial.typical, trial.subjects
-    arms, _, visits = typical.means.shape
-    per_score = [
-        typical.rows.functions @ _inverse_information(trial, look, own.covariance)
-        for look, own in enumerate(working)
-    ]
-    everybody = subjects.design.due_in_full(subjects.arms)
-    patterns, counts = subjects.design.patterns(subjects.arms, everybody)
-    chances = counts / everybody[:, -1:]
-    # Subjects of one arm, with as many visits due at each look, add alike to the covariance.
-    due = [subjects.visits_due(date) - subjects.design.skip for date in trial.dates]
-    groups, sizes = np.unique(np.column_stack([subjects.arm, *due]), axis=0, return_counts=True)
-    joint = np.zeros((len(working) * arms,) * 2)
-    for (arm, *visits_due), size in zip(groups, sizes, strict=True):
-        x, noises, shifts = typical.x[arm], [], []
-        for own, to_effects, reach in zip(working, per_score, visits_due, strict=True):
-            seen = patterns & (np.arange(visits) < reach)
-            precisions = inverse_of_seen(own.covariance[arm], seen[:, None])
-            # Patterns by profiles by arms by visits: the weight of each outcome in each effect.
-            weights = (to_effects @ x.swapaxes(1, 2)) @ precisions
-            noises.append(weights @ own.noise[arm])
-            shifts.append(weights @ own.misfit[arm, ..., None])
-        noise = np.concatenate(noises, axis=2)
-        shift = np.concatenate(shifts, axis=2)
-        both = np.concatenate([noise, shift], axis=3)
-        share = chances[arm] / len(x)  # of each pattern with each profile
-        mean = share @ shift[..., 0].sum(axis=1)
-        second_moment = np.tensordot(both * share[:, None, None, None], both, ((0, 1, 3),) * 2)
-        joint += size * (second_moment - np.outer(mean, mean))
-    shape = 1, len(working), arms, len(working), arms
-    coefficients = np.array([own.coefficients for own in working])
-    return coefficients @ typical.rows.functions.T, joint.reshape(shape)

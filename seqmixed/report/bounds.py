@@ -20,9 +20,10 @@ def on_effect_scale(trial: Trial, shown: Shown) -> list[Part]:
         return []
     plan, look = in_force(trial.plan, trial.amendments, len(trial.looks) - 1), trial.looks[-1]
     if not effect_bounds.has_effect_scale(plan, look):
+        reason = "uses a score test" if plan.inference == "score" else "tests each stage's new data"
         return [
-            "This plan tests each stage's new data, so no single value of the overall estimate "
-            "marks a boundary. The appendix has the statistics and their boundaries."
+            f"This plan {reason}, so no single value of the overall estimate marks a boundary. "
+            "The appendix has the statistics and their boundaries."
         ]
     tables, note = [effect_bounds.present_bounds(plan, look)], ""
     if plan.recalibrated and not trial.ended:

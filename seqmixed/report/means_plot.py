@@ -58,7 +58,7 @@ def _inference(plan: Plan | None) -> FitInference | None:
     """The plan's, unless that is the fit's default or is for several contrasts at once."""
     if plan is None or plan.inference in ("kenward-roger", "multivariate-t"):
         return None
-    return plan.inference
+    return "robust" if plan.inference == "score" else plan.inference
 
 
 def _visits(fit: Fit, rows: Table, plan: Plan | None) -> tuple[Array, Array]:

@@ -1,8 +1,8 @@
 """Long simulations of robust inference, and of binary and count outcomes.
 
 Run as ``python tests/benchmarks/robust_rates.py errors``, or with ``default``, ``events``,
-``power``, ``speed`` or ``warnings``. Each prints a line for each of its settings, or for those
-whose numbers (from 0) follow the name.
+``score``, ``power``, ``speed`` or ``warnings``. Each prints a line for each of its settings,
+or for those whose numbers (from 0) follow the name.
 """
 
 import sys
@@ -41,7 +41,7 @@ def nulls(plan):
     return found
 
 
-def event_nulls():
+def event_nulls(inference):
     """AR(1) outcomes under an exchangeable working correlation, at a nominal 5%."""
     estimands = {
         "slope": {"formula": "y ~ arm * t", "compare_at": None},
@@ -51,14 +51,21 @@ def event_nulls():
     found = {}
     for subjects, estimand, family in product((40, 150), estimands, ("binomial", "poisson")):
         plan = Plan(gee(family, "compound-symmetry", **estimands[estimand]), control="c")
+        plan = plan.replace(inference=inference)
         scenario = events(family, [0.4 if family == "binomial" else 2] * 3, subjects)
         found[f"{family}, {subjects} an arm, {estimand}"] = plan, scenario, EVENT_LOOKS
     plan, *rest = found["binomial, 40 an arm, last visit"]
-    return found | {"binomial, 40, last visit, Pocock": (plan.replace(spending="pocock"), *rest)}
+    found["binomial, 40, last visit, Pocock"] = plan.replace(spending="pocock"), *rest
+    rare = events("binomial", [0.15] * 3), EVENT_LOOKS
+    found["binomial, 40, slope, rare"] = found["binomial, 40 an arm, slope"][0], *rare
+    plan = found["poisson, 40 an arm, last visit"][0].replace(sides=1, alpha=0.025, better="lower")
+    unequal = events("poisson", [2] * 3, {"c": 60, "a": 30, "b": 30}), EVENT_LOOKS
+    return found | {"poisson, 60:30:30, last visit, one-sided 2.5": (plan, *unequal)}
 
 
 def event_rejections(seed, plan, scenario, looks):
-    return rejections(scenario.subjects + (plan.model.family == "poisson"), plan, scenario, looks)
+    seed = scenario.subjects if isinstance(scenario.subjects, int) else seed
+    return rejections(seed + (plan.model.family == "poisson"), plan, scenario, looks)
 
 
 def powered():
@@ -73,7 +80,9 @@ def powered():
         plan = Plan(gee(family, "compound-symmetry"), control="c")
         for subjects, effect in zip((40, 150), effects, strict=True):
             scenario = events(family, [null, null, effect], subjects)
-            found[f"{family}, {subjects} an arm"] = plan, scenario, EVENT_LOOKS
+            for test in ("robust", "score"):
+                tested = plan.replace(inference=test)
+                found[f"{family}, {subjects} an arm, {test}"] = tested, scenario, EVENT_LOOKS
     return found
 
 
@@ -132,7 +141,8 @@ def warnings(seed, scenario, dates, looks=300):
 RUNS = {
     "errors": (rejections, nulls(ROBUST)),
     "default": (partial(rejections, trials=TRIALS // 2), nulls(DEFAULT)),
-    "events": (event_rejections, event_nulls()),
+    "events": (event_rejections, event_nulls("robust")),
+    "score": (event_rejections, event_nulls("score")),
     "power": (power, powered()),
     "speed": (speed, timed()),
     "warnings": (warnings, WARNED),

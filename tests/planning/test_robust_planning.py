@@ -64,6 +64,16 @@ CASES = {
         events("poisson", [2, 2, 4], 15, covariates={"age": 0.3}),
         [3, 8, 12],
     ),
+    "score test, binary": (
+        Plan(gee("binomial", "ar1"), control="c", inference="score", sides=1, margin=0.2),
+        events("binomial", [0.4, 0.4, 0.5], 30, missed=0.1),
+        EVENT_LOOKS,
+    ),
+    "score test, counts with a covariate": (
+        Plan(gee("poisson", "ar1", "y ~ arm * t + age"), contrasts="omnibus", inference="score"),
+        events("poisson", [2, 2, 2], 15, covariates={"age": 0.3}),
+        [8, 12],
+    ),
     "counts, a visit to come": (
         Plan(gee("poisson", "ar1", "y ~ arm * t", compare_at=None), **BY_DESIGN),
         events("poisson", [2, 2, 3], 30, entry=None),

@@ -207,7 +207,7 @@ def look_ahead(trial):
         assert split.sum() == 20
         assert split.min() >= 0
     cumulative = plan.statistic == "cumulative" and plan.procedure != "conditional"
-    cumulative &= plan.inference != "robust"
+    cumulative &= not plan.robust
     projected = plan.model is None or plan.model.time is None or plan.design
     if cumulative and projected and not plan.recalibrated and plan.contrasts != "omnibus":
         assert trial.conditional_power().conditional_power.between(0, 1).all()
@@ -267,7 +267,7 @@ def has_total(case):
 
 def has_closed_form(case):
     plain = case.source.formula in (None, "y ~ arm") and not case.source.arguments
-    return plain and case.settings["inference"] != "robust" and may_end_early(case)
+    return plain and not case.plan().robust and may_end_early(case)
 
 
 def may_end_early(case):

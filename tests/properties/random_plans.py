@@ -67,7 +67,8 @@ CHOICES = {
     + ["bonferroni"],
     "inference": ["kenward-roger"] * 3
     + ["normal"] * 2
-    + ["multivariate-t", "satterthwaite", "robust", "robust"],
+    + ["multivariate-t", "satterthwaite", "robust", "robust"]
+    + ["score"] * 4,
     "statistic": ["cumulative", "cumulative", "increment"],
     "allocation": [None] * 8 + ["pairwise", "best", "anscombe", "efficient", "efficient-twice"],
 }

@@ -9,6 +9,7 @@ from seqmixed.model.batch_sandwich import Weighted, across_looks, joined
 from seqmixed.model.cells import Cells, Enrolled, inverse_root
 from seqmixed.model.estimator import BatchLook, VisitGrid
 from seqmixed.model.families import variance_of
+from seqmixed.model.gee.batch_score import BatchScore, FittedGroup
 from seqmixed.model.gee.projection import Projection
 from seqmixed.model.gee.solver import Data, Equations, Solved, unweighted
 from seqmixed.model.rows import SubjectArrays
@@ -51,14 +52,20 @@ class GeeBatch:
         self._last_looks.append(last_look)
         self._history.append(self._enrolled.cells(last_look))
         history, groups = self._solve_all(eligible)
-        if not (parts := [self._finish(history, *group) for group in groups if len(group.trials)]):
+        finished = [self._finish(history, *group) for group in groups if len(group.trials)]
+        if not finished:
             return None
+        parts, fits = zip(*finished, strict=True)
         whole = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in BatchLook._fields
             if isinstance(getattr(parts[0], name), np.ndarray)
         }
-        found = parts[0]._replace(**whole, estimates=joined([part.estimates for part in parts]))
+        found: BatchLook = parts[0]._replace(
+            **whole,
+            estimates=joined([part.estimates for part in parts]),
+            score=BatchScore(self._equations, self._functions, fits),
+        )
         self.keep(found.fitted)
         return found
 
@@ -100,7 +107,9 @@ class GeeBatch:
         data = _summarised(cells, self._enrolled.subjects.y[trials], null).take(usable)
         return _Group(trials[usable], self._equations.solve(data))
 
-    def _finish(self, history: list[Cells], trials: Array, solved: Solved) -> BatchLook:
+    def _finish(
+        self, history: list[Cells], trials: Array, solved: Solved
+    ) -> tuple[BatchLook, FittedGroup]:
         """The sandwich, and the earlier looks by one step from the present solution."""
         equations, functions = self._equations, self._functions
         every = [cells.take(trials) for cells in history]
@@ -111,7 +120,7 @@ class GeeBatch:
         steps = np.stack([look.coefficients(residuals) for look in looks], axis=1)
         effects = (solved.coefficients[:, None] + steps) @ functions.T
         estimates, joint = across_looks(looks, solved.coefficients @ functions.T, residuals)
-        return BatchLook(
+        found = BatchLook(
             fitted=trials,
             estimates=estimates,
             effects=effects,
@@ -122,6 +131,7 @@ class GeeBatch:
             errors=equations.working(solved),
             cov_re=np.zeros((len(trials), 1, 0, 0)),
         )
+        return found, FittedGroup(every[-1], y, solved, looks[-1].inverse)
 
 
 def _summarised(cells: Cells, y: Array, null: Array) -> Data:

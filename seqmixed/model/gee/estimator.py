@@ -18,7 +18,9 @@ from seqmixed.result import Array, count
 
 
 class EstimatingEquations:
-    """See `seqmixed.model.estimator.Estimator`."""
+    """See `seqmixed.model.estimator.EstimatorWithLink`."""
+
+    refuses_other_truths = False
 
     def __init__(self, model: Specification) -> None:
         self._model = model
@@ -78,5 +80,5 @@ class EstimatingEquations:
     def working_model(
         self, truth: Truth, population: Rows, patterns: Array, counts: Array
     ) -> Working:
-        """The limit of fits to `PlannedDesign.patterns`. ``population`` has the true predictor."""
+        """The solution of the expected equations."""
         return working_model(self._equations(population), truth, population, patterns, counts)

@@ -20,6 +20,8 @@ _SIMPLE = ("ar1", "compound-symmetry", "exponential")  # fallbacks that a refusa
 class Marginal:
     """REML for the covariance ``Z G Z' + R`` of a subject's rows. See `Estimator`."""
 
+    refuses_other_truths = False
+
     def __init__(self, model: Specification) -> None:
         self._model = model
         self._settings = Settings(model.structures or (INDEPENDENT,), model.variance == "by-arm")

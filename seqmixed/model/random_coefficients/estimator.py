@@ -26,6 +26,8 @@ _RESTART_SUBJECTS = 100  # second optima occur in samples that are small for the
 class RandomCoefficients:
     """See `seqmixed.model.estimator.Estimator`."""
 
+    refuses_other_truths = True
+
     def __init__(self, model: Specification) -> None:
         self._model = model
 
