@@ -82,7 +82,38 @@ def _from_contributions(
     joint = np.einsum("jsa,ksb->jakb", scores, scores, optimize=True)
     gone = np.ones(seen.measurement.max() + 1, bool)
     gone[seen.measurement[seen.looks[-1]]] = False
-    return joint + _from_weights(fitted, rows, seen, solved, gone) if gone.any() else joint
+    if gone.any():
+        joint += _from_weights(fitted, rows, seen, solved, gone)
+    return joint + _from_accrual(fitted, rows, seen, solved)
+
+
+def _from_accrual(fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array]) -> Array | float:
+    """What the earlier looks add to the covariance, if counts have grown with their exposure.
+
+    An earlier count is not kept. At a steady rate within a subject, it is a binomial share of the
+    present one, so the present residual gives only its mean. This is the variance about that mean.
+    """
+    if rows.offset is None or rows.predictor is None:
+        return 0.0
+    now = np.full(seen.measurement.max() + 1, -1)  # each measurement's present row
+    now[seen.measurement[seen.looks[-1]]] = seen.looks[-1]
+    # Measurements by looks: the share of the present exposure, and the mean count.
+    share, mean = np.ones((2, len(now), len(solved)))
+    for look, positions in enumerate(seen.looks):
+        own = positions[now[seen.measurement[positions]] >= 0]
+        measurement = seen.measurement[own]
+        share[measurement, look] = np.exp(
+            np.minimum(rows.offset[own] - rows.offset[now[measurement]], 0)
+        )
+        mean[measurement, look] = np.exp(rows.predictor[own])
+    if not (grown := (share < 1).any(axis=1)).any():
+        return 0.0
+    share, mean = share[grown], mean[grown]
+    events = mean[:, -1] * (1 + rows.y[now[grown]])
+    per_event = _weights(fitted, rows, seen, solved)[0][grown] / mean[..., None]
+    # Axes: m measurements, j and k looks, a and b arms.
+    binomial = np.minimum(share[:, :, None], share[:, None]) - share[:, :, None] * share[:, None]
+    return np.asarray(np.einsum("m,mjk,mja,mkb->jakb", events, binomial, per_event, per_event))
 
 
 def _includes(positions: Array, others: Array) -> bool:
@@ -104,16 +135,10 @@ def unknown_part(blind: Array) -> Array:
     return own @ own.T
 
 
-def _from_weights(
-    fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array], only: Array | None = None
-) -> Array:
-    """The joint covariance ``w_j' V w_k``, from the weights that each look puts on each outcome.
-
-    ``only`` chooses the measurements that count.
-    """
-    looks, arms = len(solved), solved[0].shape[1]
-    weights = np.zeros((seen.measurement.max() + 1, looks, arms))
-    latest = np.zeros(len(weights), int)  # each measurement's newest row
+def _weights(fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array]) -> tuple[Array, Array]:
+    """Each outcome's weight in the effects (measurements, looks, arms), and its newest row."""
+    weights = np.zeros((seen.measurement.max() + 1, len(solved), solved[0].shape[1]))
+    latest = np.zeros(len(weights), int)
     for look, positions in enumerate(seen.looks):
         own, measurement = rows.take(positions), seen.measurement[positions]
         latest[measurement] = positions
@@ -122,6 +147,18 @@ def _from_weights(
             weights[measurement[block], look] = np.linalg.solve(
                 fitted.covariance(own, block), right
             )
+    return weights, latest
+
+
+def _from_weights(
+    fitted: Fitted, rows: Rows, seen: Seen, solved: list[Array], only: Array | None = None
+) -> Array:
+    """The joint covariance ``w_j' V w_k``, from the weights that each look puts on each outcome.
+
+    ``only`` chooses the measurements that count.
+    """
+    weights, latest = _weights(fitted, rows, seen, solved)
+    _, looks, arms = weights.shape
     if only is not None:
         weights[~only] = 0
     every, flat = rows.take(latest), weights.reshape(len(weights), -1)

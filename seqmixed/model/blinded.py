@@ -35,7 +35,7 @@ def fit_blinded(
     frame, subject = data.frame, data.roles.subject
     if (frame[subject].nunique() if subject else len(frame)) < _FEWEST:
         raise SeqmixedError(f"A variance needs at least {_FEWEST} subjects. Review more data.")
-    if model.time is not None and model.compare_at is None and frame[model.time].nunique() < 2:
+    if model.has_slopes and frame[model.time].nunique() < 2:
         raise SeqmixedError("A slope needs at least two visits. Review more data.")
     pooled = copy.copy(model)
     if model.variance == "by-arm":

@@ -50,8 +50,6 @@ def check_variation(model: Specification, data: Clean, rows: Rows, outcome: str)
                 f"Column {model.subject!r} repeats in {first_rows(data.frame, repeated)}, but the "
                 "model treats rows as independent. Name the time column, or give random='~ 1'."
             )
-    if model.structures and model.family == "normal":
-        _check_first_visit_varies(model, data, rows)
 
 
 def check_family(model: Specification, data: Clean, outcome: pd.Series) -> None:
@@ -124,20 +122,27 @@ def binary_notes(model: Specification, rows: Rows) -> list[Note]:
     return [remark("binary-outcome", text, masked=True)]
 
 
-def _check_first_visit_varies(model: Specification, data: Clean, rows: Rows) -> None:
+def first_visit_notes(model: Specification, data: Clean, rows: Rows) -> list[Note]:
+    """Refuse a first visit without variance. Slopes with random effects get only a warning."""
     first = rows.time == rows.time.min()
-    if first.sum() < 6:
-        return
+    if model.time is None or model.family != "normal" or first.sum() < 6:
+        return []
     values = data.frame[data.roles.outcomes[0]].to_numpy()[first]
     copies = [n for n in data.roles.covariates if (data.frame[n].to_numpy()[first] == values).all()]
-    if copies or np.ptp(rows.y[first]) == 0:
-        visit = visit_name(data.frame[model.time].iloc[first.argmax()])
-        how = f"equals {copies[0]!r}" if copies else "is the same for everybody"
-        raise SeqmixedError(
-            f"At {model.time} {visit} the outcome {how}, so that visit has no variance. When the "
-            "model adjusts for the baseline or analyses the change from it, leave out the baseline "
-            "rows."
-        )
+    if not copies and np.ptp(rows.y[first]) > 0:
+        return []
+    visit = visit_name(data.frame[model.time].iloc[first.argmax()])
+    how = f"equals {copies[0]!r}" if copies else "is the same for everybody"
+    fault = f"{model.time} {visit} the outcome {how}, so that visit has no variance."
+    remedy = (
+        "When the model adjusts for the baseline or analyses the change from it, leave out the "
+        "baseline rows."
+    )
+    if model.structures or model.compare_at is not None:
+        raise SeqmixedError(f"At {fault} {remedy}")
+    effect = "The model gives it one, so its standard errors can be too small."
+    masked = f"the outcome has no variance at the first visit. {effect}"
+    return [warning("constant-visit", f"at {fault} {effect} {remedy}", masked=masked)]
 
 
 def check_visit_grid(model: Specification, data: Clean, visits: Array) -> None:
@@ -155,10 +160,11 @@ def check_visit_grid(model: Specification, data: Clean, visits: Array) -> None:
     most = limits.UNSTRUCTURED_VISITS if only_unstructured else limits.COMMON_VISITS
     irregular = len(visits) > most or 2 * len(np.unique(times)) > len(times) > 20
     if irregular and needs_common_visits(model.structures):
+        other_structure = "exponential" if model.family == "normal" else "compound-symmetry"
         raise SeqmixedError(
             f"Column {model.time!r} has {len(visits):,} different times, but the covariance "
             f"{model.covariance!r} needs at most {most} visits that subjects "
-            "share. Use the planned time of each visit, or covariance='exponential'."
+            f"share. Use the planned time of each visit, or covariance={other_structure!r}."
         )
 
 

@@ -31,6 +31,17 @@ class Separation(SeqmixedError):
         return type(self), (str(self), self.rows)
 
 
+class Unfitted(SeqmixedError):
+    """None of the model's covariances can be fitted. The ``remedy`` may be to change the model."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(f"{cause} {remedy}")
+        self.cause, self.remedy = cause, remedy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.cause, self.remedy)
+
+
 @dataclass(frozen=True, eq=False)
 class Variances:
     """A fit's variance components, in the outcome's units.

@@ -13,6 +13,7 @@ from seqmixed.model.across_looks import across_looks, unknown_part
 from seqmixed.model.choice import estimator_of
 from seqmixed.model.covariates import is_time_times_a_constant, time_columns
 from seqmixed.model.estimates import Estimates
+from seqmixed.model.estimator import Unfitted
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import column_of
 from seqmixed.model.frame import Clean, check_enough
@@ -28,6 +29,11 @@ from seqmixed.model.specification import Specification
 from seqmixed.model.whitening import log_determinant
 from seqmixed.notes import Note, warning
 from seqmixed.result import Array, Table
+
+_LOCKED = (
+    "The plan can no longer change, so wait for more data, or leave a visit that too few have had "
+    "out of the export."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +80,7 @@ def fit_once(model: Specification, data: Clean) -> Fit:
 
 def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = True) -> LookFit:
     """Fit ``data``, whose predictors are the last look of ``seen``."""
-    check_enough(data, slopes=model.compare_at is None)
+    check_enough(data, slopes=model.has_slopes)
     population, notes = _population(model, data, seen)
     matrices = population.matrices
     checks.check_visit_grid(model, data, matrices.visits)
@@ -86,6 +92,7 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
     sample = Sample(matrices, seen.frame, seen.looks[-1])
     every_row = rows = sample.present(y)
     checks.check_variation(model, data, rows, name)
+    notes += checks.first_visit_notes(model, data, rows)
     locked, failure = len(seen.looks) > 1, None
     notes += _bend_notes(population, sample, locked)
     notes += checks.averaging_notes(model, rows) + checks.binary_notes(model, rows)
@@ -94,7 +101,9 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
             solution, found = _solve(population, sample, rows, name, in_trial)
         except SeqmixedError as error:
             failure = failure or error
-            blamed = rows_to_set_aside(matrices, rows, error, locked) if in_trial else None
+            blamed = rows_to_set_aside(matrices, rows, error, seen) if in_trial else None
+            if blamed is None and locked and isinstance(failure, Unfitted):
+                raise Unfitted(failure.cause, _LOCKED) from None
             if blamed is None:
                 raise failure from None
             notes.append(blamed[1])
@@ -168,7 +177,7 @@ def _population(model: Specification, data: Clean, seen: Seen) -> tuple[Populati
 def _bend_notes(population: Population, sample: Sample, locked: bool) -> list[Note]:
     """Guard a slope that is straight over the first look's times against a bend after them."""
     model, times = population.matrices.model, sample.rows.time[sample.current]
-    if model.time is None or model.target.visits:
+    if not model.has_slopes or model.target.visits:
         return []
     start, end = times.min(), times.max()
     if not locked:

@@ -287,7 +287,10 @@ class Matrices:
             return frame[name]
         infos = self._describe([self.model.left], frame, len(frame))
         if len(infos[0].column_names) != 1:
-            raise SeqmixedError(f"The left of {self.model.formula!r} must be one numeric column.")
+            raise SeqmixedError(
+                f"The left of {self.model.formula!r} must be one numeric column. Write a condition "
+                "as a number, as in I(1 * (score > 30))."
+            )
         return pd.Series(self._build(infos, frame)[0][:, 0], name=infos[0].column_names[0])
 
     def outcome_shifts(self, frame: pd.DataFrame) -> bool:

@@ -30,6 +30,8 @@ class Seen:
         The visits of the plan's design.
     incomplete_at_first
         The subjects whom the first look left out for a blank covariate.
+    closing
+        By arm, whether it is closed before the present look.
     """
 
     frame: pd.DataFrame
@@ -37,6 +39,7 @@ class Seen:
     measurement: Array
     planned_visits: Sequence[Any] = ()
     incomplete_at_first: Sequence[str] = ()
+    closing: Array | None = None
 
     @classmethod
     def alone(cls, data: Clean) -> "Seen":

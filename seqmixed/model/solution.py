@@ -18,7 +18,7 @@ from seqmixed.model.population import Population
 from seqmixed.model.rows import Rows
 from seqmixed.model.sample import estimable
 from seqmixed.model.sandwich import RobustEstimates, contributions
-from seqmixed.model.score import bounded, nearest_null
+from seqmixed.model.score import ScoreEstimates, bounded, nearest_null
 from seqmixed.model.specification import Specification
 from seqmixed.model.whitening import Whitening
 from seqmixed.notes import Note
@@ -109,7 +109,7 @@ class Solution:
             count=np.ones((1, len(found.own))),
         )
 
-    def score_test(self, weights: Array, values: Array) -> Estimates:
+    def score_test(self, weights: Array, values: Array) -> ScoreEstimates:
         """A `seqmixed.model.score.ScoreTest` of the model's own effects."""
         fitted, functions = self.fitted, weights @ self.effects.functions
         root = root_and_null(fitted.products(self.working_rows)[:-1, :-1])[0]
@@ -123,8 +123,10 @@ class Solution:
         root = root_and_null(products[:-1, :-1])[0]
         step = root @ (products[-1, :-1] @ root)
         rows = replace(rows, y=residuals - rows.x @ step)
-        scores = contributions(fitted, rows, functions, root, rows.subject.max() + 1).scores
-        return Estimates.exact((functions @ step)[None], (scores.T @ scores)[None])
+        arm = np.full(rows.subject.max() + 1, -1)
+        arm[rows.subject] = rows.arm
+        scores = contributions(fitted, rows, functions, root, len(arm)).scores
+        return ScoreEstimates.of((functions @ step)[None], scores.T[None], arm[None], weights)
 
     @cached_property
     def subjects(self) -> Array:

@@ -122,10 +122,10 @@ class Specification:
                 "covariance is between one subject's visits, so it needs the columns time and "
                 "subject."
             )
-        if self.time and self.time not in self.right.names() and self.compare_at is None:
+        if self.window and not self.has_slopes:
             raise SeqmixedError(
                 f"The formula {self.formula!r} has no {self.time!r}, so the arms have no slopes. "
-                "Give compare_at, the visit at which their means are compared."
+                "Add it, or leave window out to compare their means."
             )
         if self.variance == "by-arm" and self.arm in self.random_side.names():
             raise SeqmixedError(
@@ -232,7 +232,14 @@ class Specification:
     @property
     def target(self) -> Estimand:
         """The estimand: what an arm's effect is."""
+        if not self.has_slopes and self.compare_at is None:
+            return Estimand(None)
         return Estimand(self.time, self.window, _several(self.compare_at))
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the effects are changes per unit of time."""
+        return self.compare_at is None and self.time in self.right.names()
 
     @property
     def labelled(self) -> bool:

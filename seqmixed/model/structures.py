@@ -14,13 +14,16 @@ Structure: TypeAlias = Literal[
     "compound-symmetry",
     "heterogeneous-compound-symmetry",
     "exponential",
+    "exchangeable",
 ]
-STRUCTURES: tuple[str, ...] = get_args(Structure)
+_SYNONYMS = {"exchangeable": "compound-symmetry"}
+STRUCTURES: tuple[str, ...] = tuple(name for name in get_args(Structure) if name not in _SYNONYMS)
 
 
 def check_structures(covariance: Any) -> tuple[str, ...]:
     """One structure, or a list of them in the order in which they are tried."""
     listed = list(covariance) if isinstance(covariance, list | tuple) else [covariance]
+    listed = [_SYNONYMS.get(name, name) if isinstance(name, str) else name for name in listed]
     names = tuple(check_choice("covariance", name, STRUCTURES) for name in listed)
     if not names or len(set(names)) < len(names):
         raise SeqmixedError(f"covariance must list each structure once, not {covariance!r}.")

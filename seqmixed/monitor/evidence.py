@@ -71,8 +71,7 @@ class Scores(NamedTuple):
 
     def statistic(self, contrast: int, value: float) -> Array:
         """By trial, the t statistic of the hypothesis that the contrast has this value."""
-        found = self.test(self.weights[[contrast]], np.array([value]))
-        return np.asarray(found.effects[:, 0] / np.sqrt(found.cov[:, 0, 0]))
+        return self.test(self.weights[[contrast]], np.array([value])).statistics()[:, 0]
 
     def in_place_of(self, wald: Array, values: Array | float) -> Array:
         """Trials by contrasts: each `statistic`, or the Wald one where there is none."""

@@ -52,7 +52,7 @@ class Measure:
         elif is_transformed(model):  # the user's units are those of the column
             units = f"on the scale of {written}"
         name = model.ratio or "difference"
-        if model.time and model.compare_at is None:
+        if model.time and model.has_slopes:
             name = model.ratio or "difference in slope"
             units = f"{units} {_per(model.time)}".strip()
         return cls(plan.outcome_label or written, name, units, _when(model), bool(model.ratio))

@@ -103,7 +103,7 @@ def _observe(
     plan: Plan, earlier: Sequence[Look], data: Export | Prepared, request: LookRequest
 ) -> Observation:
     if plan.model is not None or isinstance(data, Prepared):
-        return observe(plan, earlier, data, request.replayed)
+        return observe(plan, earlier, data, request.replayed, request.close)
     if not earlier:
         return from_estimates(plan, earlier, data.estimates(), plan.arms)
     # Estimates are read knowing which arms are closed by the time of this look.

@@ -53,9 +53,16 @@ class WholeDesign:
 
 
 def observe(
-    plan: Plan, earlier: Sequence[Look], data: Export | Prepared, whole: WholeDesign | None
+    plan: Plan,
+    earlier: Sequence[Look],
+    data: Export | Prepared,
+    whole: WholeDesign | None,
+    close: Sequence[str] = (),
 ) -> Observation:
-    """Analyse the export of the next look, or its share of a replay's rows."""
+    """Analyse the export of the next look, or its share of a replay's rows.
+
+    ``close`` names the arms that are closed before it.
+    """
     arms = earlier[0].arms if earlier else plan.arms or (whole.arms if whole else None)
     model = plan.model
     assert model is not None
@@ -65,9 +72,11 @@ def observe(
     family = plan.family(rows.arms)
     python = _unchanged_python(model, rows, earlier)
     history = reconcile([look.entry for look in earlier if look.entry], rows)
+    _check_stage_is_new(plan, history)
     looks = _as_corrected(history) if _tests_new_data(plan, earlier) else history.looks
     incomplete = earlier[0].components.get("incomplete", ()) if earlier else ()
-    seen = Seen(history.seen, looks, history.visits, _planned_visits(plan, rows), incomplete)
+    planned, closing = _planned_visits(plan, rows), family.select_arms(close)
+    seen = Seen(history.seen, looks, history.visits, planned, incomplete, closing)
     found = fit_look(model, rows, seen)
     fit, solution = found.fit, found.solution
     usable, notes = _estimable(model, family, found)
@@ -101,6 +110,15 @@ def observe(
         account=prepared.closed(len(rows.frame)),
         components=_components(found) | {name: value for name, value in kept.items() if value},
     )
+
+
+def _check_stage_is_new(plan: Plan, history: Reconciled) -> None:
+    if plan.procedure == "combination" and history.vanished > 0.5:
+        raise SeqmixedError(
+            "Most rows of the last look are not in this export. If they have come back under other "
+            "ids or times, the combination test would count them twice. Give all the rows so far, "
+            "with the ids and times written as before."
+        )
 
 
 def _tests_new_data(plan: Plan, earlier: Sequence[Look]) -> bool:

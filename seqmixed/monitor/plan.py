@@ -109,7 +109,7 @@ class Plan(PlanSettings):
         - ``"robust"``: the small-sample sandwich, which holds when the model's covariance is wrong.
           It is the default for a model with a ``family``.
         - ``"score"``: for a model with a ``family``, the robust score test in place of the Wald
-          test. It keeps nearer to its level in small trials with equal arms.
+          test. It keeps nearer to its level in small trials.
     futility
         A `Futility`, or a list of non-binding z bounds in the direction of benefit.
     subsets

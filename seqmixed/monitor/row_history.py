@@ -14,10 +14,11 @@ import pandas as pd
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.frame import Clean, Roles
-from seqmixed.notes import Note, remark
+from seqmixed.notes import Note, remark, warning
 from seqmixed.result import Array, count
 
 _GROUP = 8
+_MANY_GONE = 0.1  # the share of the last look's rows from which their loss is a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,8 @@ class Reconciled:
 
     ``seen`` holds every row so far, and ``looks`` each look's positions in it, the new one last.
     Rows with the same ``visits`` code are one measurement. ``trusted`` is false if the earlier
-    looks' rows cannot be told from the new ones.
+    looks' rows cannot be told from the new ones. ``vanished`` is the share of the last look's
+    measurements that have left the data, in the arm that lost the least.
     """
 
     seen: pd.DataFrame
@@ -70,6 +72,7 @@ class Reconciled:
     entry: Entry
     notes: list[Note]
     trusted: bool
+    vanished: float
 
 
 def fingerprint(frame: pd.DataFrame) -> str:
@@ -144,11 +147,15 @@ def reconcile(entries: Sequence[Entry], data: Clean) -> Reconciled:
     digests = _digests(hashes, np.sort(current), _groups(subject[np.sort(current)]))
     absent = np.delete(np.arange(old), current[~new])
     entry = Entry(seen.iloc[old:].copy(), absent, digests)
-    notes = []
+    notes, vanished = [], 0.0
     if entries:
+        lost = ~np.isin(visits[looks[-1]], visits[current], kind="table")
+        vanished = float(
+            pd.Series(lost).groupby(seen[roles.arm].array.codes[looks[-1]]).mean().min()
+        )
         notes = _row_changes(seen, roles, looks[-1], current, visits)
         notes += _value_changes(seen, roles, looks[-1], entries[-1].digests, hashes, subject)
-    return Reconciled(seen, [*looks, current], visits, entry, notes, identified)
+    return Reconciled(seen, [*looks, current], visits, entry, notes, identified, vanished)
 
 
 def _check_arms_kept(both: pd.DataFrame, roles: Roles) -> None:
@@ -198,8 +205,21 @@ def _whose(seen: pd.DataFrame, roles: Roles, rows: Array) -> str:
     return f"{noun} {listing(seen[name].iloc[rows].unique(), 8)}"
 
 
-def _change(kind: str, what: str, details: str) -> Note:
-    return remark(kind, what + details, masked=f"{what} (details withheld).")
+def _change(kind: str, what: str, details: str, doubt: str = "") -> Note:
+    """A warning if there is a ``doubt``, which must hold nothing of the user's."""
+    text, masked = what + details, f"{what} (details withheld)."
+    if doubt:
+        return warning(kind, f"{text} {doubt}", masked=f"{masked} {doubt}")
+    return remark(kind, text, masked=masked)
+
+
+def _grown(seen: pd.DataFrame, roles: Roles, rows: Array, current: Array, visits: Array) -> Array:
+    """Which of these earlier rows have more exposure now."""
+    if roles.exposure is None:
+        return np.zeros(len(rows), bool)
+    exposure, now = seen[roles.exposure].to_numpy(), np.zeros(visits.max() + 1)
+    now[visits[current]] = exposure[current]
+    return np.asarray(now[visits[rows]] > exposure[rows])
 
 
 def _row_changes(
@@ -207,9 +227,14 @@ def _row_changes(
 ) -> list[Note]:
     gone = before[~np.isin(before, current, kind="table")]
     replaced = np.isin(visits[gone], visits[current], kind="table")
-    notes = []
-    if replaced.any():
-        rows = gone[replaced]
+    grown, notes = _grown(seen, roles, gone, current, visits), []
+    if grown.any():
+        text = (
+            f"The exposure has grown in {count(int(grown.sum()), 'row')}. The boundary takes their "
+            "events to have come at a steady rate within each subject."
+        )
+        notes.append(remark("exposure-grew", text, masked=True))
+    if len(rows := gone[replaced & ~grown]):
         what = f"Covariates changed in {count(len(rows), 'row')}"
         notes.append(_change("covariates-changed", what, f" ({_whose(seen, roles, rows)})."))
     if not replaced.all():
@@ -220,7 +245,13 @@ def _row_changes(
             codes = seen[roles.subject].cat.codes.to_numpy()
             if withdrawn := len(np.setdiff1d(codes[rows], codes[current])):
                 note += f", and with them {count(withdrawn, 'subject')} altogether"
-        notes.append(_change("rows-vanished", what, f"{note}. The boundary allows for it."))
+        doubt = ""
+        if len(rows) >= _MANY_GONE * len(before):
+            doubt = (
+                "But rows that have come back under other ids or times are taken for new data, so "
+                "check that both are written as before."
+            )
+        notes.append(_change("rows-vanished", what, f"{note}. The boundary allows for it.", doubt))
     return notes
 
 
@@ -241,7 +272,13 @@ def _value_changes(
         what = f"At least {count(int(changed.sum()), 'outcome')} of the last look changed"
         whose = _whose(seen, roles, before[changed[groups]])
         details = f", among {whose}. The corrected values are used."
-        notes.append(_change("outcomes-changed", what, details))
+        doubt = ""
+        if changed.sum() >= max(len(changed) / 2, 4):
+            doubt = (
+                "So many changes may be no corrections. If the outcomes are still accruing, the "
+                "boundary is too low: export final values only, or counts with their exposure."
+            )
+        notes.append(_change("outcomes-changed", what, details, doubt))
     if (unchecked := before[~whole[groups] & (hashes[before] != 0)]).size:
         text = (
             f"The earlier outcomes of {_whose(seen, roles, unchecked)} could not be checked for "

@@ -33,14 +33,13 @@ def _limit(
     se: float,
     boundary: float,
 ) -> float:
-    if boundary <= 0:  # binding futility can hold a boundary at zero
-        return estimate
-
     def excess(distance: float) -> float:
         """Above zero where the value at this distance from the estimate is rejected."""
         statistic = scores.statistic(contrast, estimate + side * distance)[0]
         return float(-side * statistic - boundary)
 
+    if boundary <= 0 or excess(0.0) >= 0:  # binding futility can hold a boundary near zero
+        return estimate
     accepted, distances = 0.0, _REACH * boundary * se
     if (to_null := side * (null - estimate)) > 0:  # the interval must agree with the decision
         distances = np.sort(np.append(distances, to_null))

@@ -17,12 +17,12 @@ def true_effects(
 ) -> tuple[Array, str]:
     """Each arm's true effect, and what it is in words."""
     target, words = model.target, model.estimand()
-    if scenario.slopes is not None and model.time is not None and not model.labelled:
+    if scenario.slopes is not None and target.time is not None and not model.labelled:
         slopes = by_arm("The scenario", scenario.slopes, subjects.arms)
         at_zero = subjects.means[:, 0] - slopes * subjects.visits[0]
         return target.of_lines(at_zero, slopes), words
     times = subjects.times
-    if model.time is None:
+    if target.time is None:
         weights = np.full(len(times), 1 / len(times))
     elif not target.visits:
         weights = (times - times.mean()) / ((times - times.mean()) ** 2).sum()

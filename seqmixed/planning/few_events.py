@@ -16,27 +16,22 @@ from seqmixed.result import Array
 
 _MATTERS = 0.01  # the chance of separation from which a design warns
 _SMALL = 100  # subjects in an arm below which a test's error rate is only near its level
-_UNEQUAL = 1.25  # the ratio of two arms' sizes from which a score statistic is skewed
 
 
 def small_sample_notes(trial: PlannedTrial) -> Iterator[Note]:
-    """How far the plan's test can be trusted at this size."""
-    sizes = trial.counts(-1)[1]
-    if not trial.subjects.linked or sizes.min() >= _SMALL:
+    """How far the plan's test and its power can be trusted at this size."""
+    if not trial.subjects.linked or trial.counts(-1)[1].min() >= _SMALL:
         return
+    text = (
+        f"With fewer than {_SMALL} subjects in an arm, the true power can be a few points from "
+        "this figure. Confirm it with simulate."
+    )
     if trial.plan.inference != "score":
-        text = (
-            f"With fewer than {_SMALL} subjects in an arm, the Wald test's error rate can be a "
-            "point or two from its level, and its power a few points from this figure. With equal "
-            "arms, inference='score' keeps nearer to the level. Check either with simulate."
+        text += (
+            " The Wald test's error rate can also be a point or two from its level, to which "
+            "inference='score' keeps nearer."
         )
-        yield remark("small-sample", text, masked=True)
-    elif sizes.max() >= _UNEQUAL * sizes.min():
-        text = (
-            "with small and unequal arms, the score test errs more often in one direction than in "
-            "the other. Check the error rate with simulate and sides=1, or leave inference out."
-        )
-        yield warning("small-sample", text, masked=True)
+    yield remark("small-sample", text, masked=True)
 
 
 def separation_notes(trial: PlannedTrial) -> Iterator[Note]:

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimator import Working
 from seqmixed.model.score import mean_and_variance, nearest_null
 from seqmixed.planning.large_sample import inverse_information, sandwich, weighted_fit
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.result import Array
+
+_SKEWED = 0.01  # a contrast's skewness over its outcomes', from which the power is too far off
 
 
 def tested_effects(
@@ -18,6 +21,7 @@ def tested_effects(
     the arms can fix, their means are matched by least squares.
     """
     weights, null = trial.family.weights, -trial.plan.sign * trial.plan.margin
+    _check_balanced(trial)
     hypotheses = [weights] if trial.family.omnibus else np.split(weights, len(weights))
     changes = []
     for own in hypotheses:
@@ -27,6 +31,18 @@ def tested_effects(
         growth = np.sqrt((score + 1e-12) / (wald + 1e-12))  # 1 where the hypothesis is true
         changes.append((growth - 1)[:, None] * (effects @ own.T - null))
     return np.asarray(effects + np.hstack(changes) @ np.linalg.pinv(weights).T)
+
+
+def _check_balanced(trial: PlannedTrial) -> None:
+    """The test's allowance for skewness moves its power, by an amount that is not integrated."""
+    sizes = np.bincount(trial.subjects.arm)
+    per_subject = trial.family.weights / sizes
+    skewness = per_subject**3 @ sizes / (per_subject**2 @ sizes) ** 1.5
+    if not trial.family.omnibus and np.abs(skewness).max() > _SKEWED:
+        raise SeqmixedError(
+            "The score test's power has an integral only for differences between two arms of one "
+            "size. Find the size with inference='robust', and then use simulate with this plan."
+        )
 
 
 def _noncentrality(weights: Array, null: float, effects: Array, joint: Array) -> Array:

@@ -48,7 +48,8 @@ def _fit(trial: Trial, data: Any, subjects: Any) -> tuple[Fit | None, str]:
         export = Export(data, subjects, look)
         if fingerprint_of(trial.plan, trial.looks[:-1], export) == look.fingerprint:
             # As the look made it: the first look's covariates and knots fix the estimand.
-            return observe(trial.plan, trial.looks[:-1], export, None).fit, name
+            closed = look.options.get("close", ())
+            return observe(trial.plan, trial.looks[:-1], export, None, closed).fit, name
     raise SeqmixedError(
         f"These data are not those of {' or '.join(analyses)}: their fingerprint differs. Give "
         "that export unchanged, or leave the data out. After a replay, give only the rows that its "

@@ -30,7 +30,7 @@ def responders(**events):
 
 def counts(seed=1):
     rng = np.random.default_rng(seed)
-    return rng.negative_binomial(2, 0.4, 25), rng.negative_binomial(2, 0.25, 35)
+    return rng.negative_binomial(2, 0.4, 30), rng.negative_binomial(2, 0.25, 30)
 
 
 @pytest.mark.parametrize("name", ["respiratory_independence", "epilepsy_independence"])
@@ -48,7 +48,7 @@ def test_the_statistic_is_that_of_glm_and_clubsandwich(name):
     ("model", "rows"),
     [(LOGISTIC, responders(c=9, a=20)), (RATES, groups(c=counts()[0], a=counts()[1]))],
 )
-def test_two_groups_have_welchs_statistic(model, rows):
+def test_two_equal_groups_have_welchs_statistic(model, rows):
     welch = stats.ttest_ind(rows.y[rows.arm == "a"], rows.y[rows.arm == "c"], equal_var=False)
     assert only_look(model, rows).statistic[0] == pytest.approx(welch.statistic)
 
@@ -139,8 +139,21 @@ def test_a_small_design_says_which_test_to_trust():
         return " ".join(note for note in found if note.kind == "small-sample")
 
     assert "inference='score'" in notes("robust", 40)
-    assert "unequal" in notes("score", {"c": 60, "a": 30, "b": 30})
-    assert notes("robust", 150) == notes("score", 40) == ""
+    assert notes("score", 40).endswith("Confirm it with simulate.")
+    assert notes("robust", 150) == ""
+
+
+def test_unequal_arms_keep_each_sides_level_but_have_no_design():
+    """Without the allowance for skewness, one side has 4% and the other 1.5%."""
+    scenario = Scenario(means={"c": 2, "a": 2}, subjects={"c": 75, "a": 25}, dispersion=0.5)
+    for better in ("higher", "lower"):
+        plan = Plan(RATES, control="c", inference="score", sides=1, alpha=0.025, better=better)
+        within_error(simulate(plan, scenario, [1], 6000, 1), "power", 0.025, errors=3)
+    with pytest.raises(SeqmixedError, match="inference='robust', and then use simulate"):
+        design(plan, scenario, [1])
+    assert design(plan.replace(inference="robust"), scenario, [1]).power == pytest.approx(
+        0.025, 0.01
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,13 @@ score <- function(formula, family, data, name, value) {
   mean <- family$linkinv(predictor); sd <- sqrt(family$variance(mean))
   pearson <- (fit$y - mean) / sd; weighted <- x * sd
   step <- lm(pearson ~ 0 + weighted); k <- match(name, colnames(x))
-  unname(coef(step)[k] / sqrt(vcovCR(step, data$subject, "CR2")[k, k]))
+  scores <- vcovCR(step, data$subject, "CR2", form = "estfun")[k, ]
+  t <- unname(coef(step)[k] / sqrt(vcovCR(step, data$subject, "CR2")[k, k]))
+  # Hall's transformation, with one skewness for the contributions of both arms.
+  treated <- tapply(data$arm != "placebo", data$subject, any)
+  weight <- ifelse(treated, 1 / sum(treated), -1 / sum(!treated)); e <- scores / weight
+  g <- mean(e^3) / mean(e^2)^1.5 * sum(weight^3) / sum(weight^2)^1.5
+  t + g * t^2 / 3 + g^2 * t^3 / 27 + g / 6
 }
 both <- function(...) sapply(c(0, -0.2), function(value) score(..., value = value))
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from seqmixed.model.batch_sandwich import Weighted, joined
 from seqmixed.model.cells import Cells
-from seqmixed.model.estimates import Estimates
 from seqmixed.model.gee.solver import Equations, Solved
-from seqmixed.model.score import mean_and_variance, nearest_null
+from seqmixed.model.score import ScoreEstimates, mean_and_variance, nearest_null
 from seqmixed.result import Array
 
 
@@ -29,17 +28,16 @@ class BatchScore:
         self, equations: Equations, functions: Array, groups: Sequence[FittedGroup]
     ) -> None:
         self._equations, self._functions, self._groups = equations, functions, groups
-        self._known: dict[bytes, Estimates] = {}
+        self._known: dict[bytes, ScoreEstimates] = {}
 
-    def __call__(self, weights: Array, values: Array) -> Estimates:
+    def __call__(self, weights: Array, values: Array) -> ScoreEstimates:
         key = weights.tobytes() + values.tobytes()
         if key not in self._known:
-            functions = weights @ self._functions
-            self._known[key] = joined([self._test(own, functions, values) for own in self._groups])
+            self._known[key] = joined([self._test(own, weights, values) for own in self._groups])
         return self._known[key]
 
-    def _test(self, group: FittedGroup, functions: Array, values: Array) -> Estimates:
-        equations, cells = self._equations, group.cells
+    def _test(self, group: FittedGroup, weights: Array, values: Array) -> ScoreEstimates:
+        equations, cells, functions = self._equations, group.cells, weights @ self._functions
         null = nearest_null(group.solved.coefficients, group.cov, functions, values)
         predictor = cells.times(null[:, None])[:, 0] + equations.offset
         mean, variance = mean_and_variance(equations.family, predictor)
@@ -49,4 +47,5 @@ class BatchScore:
         residuals = (group.y - cells.spread(mean)) / cells.spread(variance)
         step = weighted.coefficients(residuals)
         scores = weighted.scores(residuals - cells.spread(cells.times(step[:, None])[:, 0]))
-        return Estimates.exact(step @ functions.T, scores @ scores.swapaxes(1, 2))
+        arm = cells.spread(np.where(cells.seen.any(axis=1), cells.arm, -1))
+        return ScoreEstimates.of(step @ functions.T, scores, arm, weights)

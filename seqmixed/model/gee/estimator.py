@@ -4,7 +4,7 @@ import numpy as np
 
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.estimates import Estimates
-from seqmixed.model.estimator import Separation, VisitGrid, Working
+from seqmixed.model.estimator import Separation, Unfitted, VisitGrid, Working
 from seqmixed.model.gee.batch import GeeBatch
 from seqmixed.model.gee.expected import solution, working_model
 from seqmixed.model.gee.fitted import Fitted, NoSolution
@@ -40,9 +40,9 @@ class EstimatingEquations:
                 text = f"{' '.join(failures)} The next on the list, {structure}, is used."
                 fitted.notes = [remark("covariance-fallback", text, masked=True)]
             return fitted
-        raise SeqmixedError(
-            f"{' '.join(failures)} Leave covariance out, for an independent working correlation, "
-            "or wait for more data."
+        raise Unfitted(
+            " ".join(failures),
+            "Leave covariance out, for an independent working correlation, or wait for more data.",
         )
 
     def _separation(self, rows: Rows, separated: Array) -> str:

@@ -1,8 +1,7 @@
 """The estimator for a covariance structure, or for random effects that differ by arm."""
 
-from seqmixed.errors import SeqmixedError
 from seqmixed.model.estimates import Estimates
-from seqmixed.model.estimator import VisitGrid
+from seqmixed.model.estimator import Unfitted, VisitGrid
 from seqmixed.model.marginal.batch import MarginalBatch
 from seqmixed.model.marginal.expected import at_truth
 from seqmixed.model.marginal.fallbacks import Settings, choose, fit_structure
@@ -38,7 +37,7 @@ class Marginal:
                 return fit
             failures.append(Failure(name, optimum is not None))
         working = self._working(data, functions)
-        raise SeqmixedError(f"{reasons(self._model, data, failures)} {remedy(failures, working)}")
+        raise Unfitted(reasons(self._model, data, failures), remedy(failures, working))
 
     def _working(self, data: Standardised, functions: Array) -> str | None:
         """A simple structure that the model does not list, and that fits these data."""
