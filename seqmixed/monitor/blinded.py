@@ -12,23 +12,22 @@ from seqmixed import limits
 from seqmixed.errors import SeqmixedError, check_count, check_number
 from seqmixed.model.across_looks import project
 from seqmixed.model.blinded import fit_blinded
-from seqmixed.model.columns import (
-    as_labels,
-    as_numbers,
-    check_frame,
-    find_column,
-    fold,
-    matching_columns,
-)
 from seqmixed.model.estimates import variances
 from seqmixed.model.estimator import Fitted
 from seqmixed.model.frame import Clean
 from seqmixed.model.matrices import Matrices
 from seqmixed.model.planned import PlannedDesign, analysed_visits, by_arm, each_arm, planned_rows
 from seqmixed.monitor.amendment import design_subjects
+from seqmixed.monitor.blinded_closed import (
+    closed_arms,
+    closing_notes,
+    rows_of_closed_arms,
+    unknown_subjects,
+)
 from seqmixed.monitor.blinded_losses import estimate_losses
+from seqmixed.monitor.blinded_rows import blinded_rows
 from seqmixed.monitor.drift import Drift
-from seqmixed.monitor.export.prepare import prepare
+from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.plan_checks import check_arms
 from seqmixed.monitor.settings import COUNTED
@@ -107,37 +106,39 @@ class BlindedReview(Result):
 
 
 def review(
-    plan: Plan, arms: Sequence[str] | None, export: Any, subjects: Any, wishes: Wishes
+    plan: Plan, looks: Sequence[Look], export: Any, subjects: Any, wishes: Wishes
 ) -> BlindedReview:
-    """See `Trial.blinded_review`. ``arms`` are the trial's, if a look has fixed them."""
+    """See `Trial.blinded_review`. The ``looks`` so far tell the arms, and which have closed."""
     model = plan.model
     if model is None or model.family != "normal":
         raise SeqmixedError("A blinded review needs a plan with a model of a normal outcome.")
     if wishes.effect is None and plan.effect is None:
         raise SeqmixedError("Give effect, the true contrast for which the trial was sized.")
     effect = check_number("effect", plan.effect if wishes.effect is None else wishes.effect)
-    family = plan.family(_arms(plan, arms, wishes.arms))
+    family = plan.family(_arms(plan, looks[0].arms if looks else None, wishes.arms))
     drift = Drift(plan, family, effect, check_number("power", wishes.power, plan.alpha, 0.9999))
-    data, dates, notes = _rows(plan, family.arms, export, subjects, wishes.date)
+    data, dates, notes = blinded_rows(plan, family.arms, export, subjects, wishes.date)
+    closed = closed_arms(looks, len(family.arms))
+    stopped = rows_of_closed_arms(looks, closed, data)
     design, assumed = _design(plan, family.arms, data)
     times: Sequence[float] = design.visits if model.time and not model.labelled else ()
     if times:
         times = analysed_visits(model, times, data.frame[model.time].min()).tolist()
     population, fitted = fit_blinded(model, data, times)
-    design, lost = _with_losses(design, population.matrices, data, dates, wishes.dropout)
+    design, lost = _with_losses(design, population.matrices, data, dates, stopped, wishes.dropout)
+    if model.time and model.subject and wishes.dropout is None:
+        lost += closing_notes(looks)
     cov = project(fitted, planned_rows(population, design))[0]
     variance = float(variances(family.weights, cov).max())
     if model.time is None:  # the design has one row a subject, and the data may have more
         variance *= _gain_from_rows(fitted, data)
     sizes = by_arm("subjects", design.subjects, family.arms)
     wanted = math.ceil(sizes.min() * float(drift.factor(np.array(variance), sizes.sum())) - 1e-9)
-    size, limited = _within_limits(
-        wanted, _count_subjects(data) * sizes.min() / sizes.sum(), wishes
-    )
+    size, limited = _within_limits(wanted, _size_so_far(data, sizes, closed, stopped), wishes)
     factor = size / sizes.min()
     if model.time is None:
         lost = _enrolment_notes(plan, family.arms, wishes.dropout, size)
-    if arms is not None and plan.procedure == "combination":
+    if looks and plan.procedure == "combination":
         limited.append(warning("weights-fixed", _FIXED_WEIGHTS, masked=True))
     return BlindedReview(
         subjects=size,
@@ -175,65 +176,6 @@ def _given_arms(plan: Plan, given: Any) -> tuple[str, ...]:
     return check_arms([plan.control or "arm 1", *(f"arm {number}" for number in others)])
 
 
-def _rows(
-    plan: Plan, arms: tuple[str, ...], export: Any, subjects: Any, date: Any
-) -> tuple[Clean, Array | None, list[Note]]:
-    """The analysis rows, all put in the first arm; their dates, if there are any; and notes."""
-    assert plan.model is not None
-    check_frame(export)
-    arm, recipe, notes = plan.model.arm, plan.recipe, []
-    tables = [table for table in (export, subjects) if isinstance(table, pd.DataFrame)]
-    on_arm = [each for each in recipe.where if fold(each.column) == fold(arm)]
-    if on_arm and not any(matching_columns(table, arm) for table in tables):
-        recipe, on_arm = (
-            replace(recipe, where=tuple(c for c in recipe.where if c not in on_arm)),
-            [],
-        )
-        text = "the plan selects rows by their arm, which a blinded export cannot. All are used."
-        notes.append(warning("arms-not-selected", text, masked=True))
-    if not on_arm:
-        export = _in_one_arm(export, arm, arms[0])
-        if isinstance(subjects, pd.DataFrame):
-            subjects = _without(subjects, arm)
-    frame = prepare(recipe, plan.model.roles(export), export, subjects).frame
-    frame = _in_one_arm(frame, arm, arms[0]).reset_index(drop=True)
-    data = plan.model.read(frame, arms)
-    if date is None and recipe.dates:
-        date = recipe.dates.visit
-    if date is None and matching_columns(frame, "date"):
-        date = "date"
-    dates = None
-    if date is not None and plan.model.time is not None:
-        dates = _as_numbers(find_column(frame, date).loc[data.frame.index])
-    return data, dates, [*notes, *data.notes]
-
-
-def _in_one_arm(table: pd.DataFrame, column: str, arm: str) -> pd.DataFrame:
-    return _without(table, column).assign(**{column: arm})
-
-
-def _without(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    return table.drop(columns=table.columns[matching_columns(table, column)])
-
-
-def _as_numbers(dates: pd.Series) -> Array:
-    """Dates or calendar times on one scale, whose unit does not matter."""
-    if dates.dtype.kind in "iuf":
-        values = as_numbers(dates)
-    else:
-        if dates.dtype.kind != "M":
-            text = pd.Series(as_labels(dates, natural=False)).astype(object).str[:19]
-            dates = pd.to_datetime(text, format="ISO8601", errors="coerce").rename(dates.name)
-        values = ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
-    if np.isnan(values).any():
-        raise SeqmixedError(
-            f"Column {dates.name!r} lacks a date such as 2026-03-31 in "
-            f"{count(int(np.isnan(values).sum()), 'row')}. Fill it in, or leave the column out and "
-            "give dropout."
-        )
-    return np.asarray(values)
-
-
 def _has_size(plan: Plan) -> bool:
     """Whether the plan's total tells how many subjects it has."""
     return plan.design is not None or (plan.timing in COUNTED and plan.total is not None)
@@ -242,6 +184,17 @@ def _has_size(plan: Plan) -> bool:
 def _count_subjects(data: Clean) -> int:
     subject = data.roles.subject
     return int(data.frame[subject].nunique()) if subject else len(data.frame)
+
+
+def _size_so_far(data: Clean, sizes: Array, closed: Array, stopped: Array | None) -> float:
+    """The size that the arms which go on have reached, as the subjects of the plan's smallest.
+
+    ``sizes`` and ``closed`` are by arm, and ``stopped`` marks the rows of the closed arms.
+    """
+    if stopped is None or not closed.any():
+        return float(_count_subjects(data) * sizes.min() / sizes.sum())
+    going_on = data.frame[data.roles.subject][~stopped].nunique()
+    return float(going_on * sizes.min() / sizes[~closed].sum())
 
 
 def _design(plan: Plan, arms: tuple[str, ...], data: Clean) -> tuple[PlannedDesign, list[Note]]:
@@ -275,21 +228,35 @@ def _design(plan: Plan, arms: tuple[str, ...], data: Clean) -> tuple[PlannedDesi
 
 
 def _with_losses(
-    design: PlannedDesign, matrices: Matrices, data: Clean, dates: Array | None, stated: Any
+    design: PlannedDesign,
+    matrices: Matrices,
+    data: Clean,
+    dates: Array | None,
+    stopped: Array | None,
+    stated: Any,
 ) -> tuple[PlannedDesign, list[Note]]:
-    """The design with the dropout that is stated, or else with the losses so far."""
+    """The design with the dropout that is stated, or else with the losses so far.
+
+    ``stopped`` marks the rows of closed arms, whose visits may have ended without any dropout.
+    """
     if data.roles.time is None:  # the design counts subjects with an outcome
         return replace(design, dropout=0.0), []
     if stated is not None:
         return replace(design, dropout=stated), []
     if data.roles.subject is None:
         return design, []
-    times, visits = matrices.times(data.frame), np.array(design.visits)
+    if stopped is None:
+        raise unknown_subjects()
+    if stopped.all():
+        raise SeqmixedError("The export has no subject of an arm that goes on. Give the whole one.")
+    frame = data.frame[~stopped]
+    dates = None if dates is None else dates[~stopped]
+    times, visits = matrices.times(frame), np.array(design.visits)
     if matrices.visit_labels is not None:  # the labels and the design end together
         visit = np.maximum(times.astype(int) + len(visits) - len(matrices.visit_labels), 0)
     else:
         visit = np.searchsorted((visits[1:] + visits[:-1]) / 2, times)
-    subject = pd.factorize(data.frame[data.roles.subject])[0]
+    subject = pd.factorize(frame[data.roles.subject])[0]
     found = estimate_losses(subject, visit, dates, design.retention(matrices.arms).mean(axis=0))
     notes = []
     if dates is None and found.dropout[-1] > 0:

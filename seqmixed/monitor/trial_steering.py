@@ -81,7 +81,8 @@ class SteeredTrial(TrialState):
         Parameters
         ----------
         data
-            An export as for `look`, which needs no column of arms. If it has one, that is ignored.
+            An export as for `look`, which needs no column of arms. If it has one, that serves only
+            where the plan's ``data`` make ids or select rows by it.
         effect, power
             The true value of a contrast, by default the plan's ``effect``, and the probability with
             which that contrast is to be rejected.
@@ -111,8 +112,7 @@ class SteeredTrial(TrialState):
         24
         """
         wishes = Wishes(effect, power, least, most, arms, date, dropout)
-        known = self.looks[0].arms if self.looks else None
-        return review(self.current_plan, known, data, subjects, wishes)
+        return review(self.current_plan, self.looks, data, subjects, wishes)
 
     def next_stage(
         self,
