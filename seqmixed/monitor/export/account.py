@@ -12,6 +12,7 @@ _MASKED = {
     "wide": "with a row for each cell of the visits' columns",
     "where": "that meet a condition of the plan",
     "times": "at a visit that the plan lists",
+    "rounded": "without later rows that round to the baseline's time",
     "baseline": "after the baseline",
     "cut": "up to the look",
     "outcome": "with a value",

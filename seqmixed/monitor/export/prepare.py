@@ -23,6 +23,7 @@ from seqmixed.notes import remark
 from seqmixed.result import Array, count
 
 _LABELS = "visit as written"  # the column that keeps the labels when times take their place
+_EXACT = "time before rounding"  # the column by which the baseline is told from later rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,21 +236,39 @@ def _time_and_baseline(
         rows.put(_LABELS, rows.column(source))
         rows.put(clock, visits.times_of_labels(rows.column(source), recipe.times))
     elif recipe.dates:
-        rows.put(clock, visits.times_of_dates(rows, recipe.dates))
+        elapsed = visits.times_of_dates(rows, recipe.dates)
+        at = recipe.baseline.at if recipe.baseline else 0.0
+        rows.put(clock, visits.rounded(elapsed, recipe.dates.round))
+        rows.put(_EXACT, visits.times_for_baseline(elapsed, recipe.dates.round, at))
     elif fold(source) != fold(clock) and not recipe.wide:
         rows.put(clock, rows.column(source))
+    exact = _EXACT if recipe.dates else clock
     if recipe.baseline and roles.subject:
-        visits.add_baseline(rows, recipe.baseline, roles.subject, clock)
+        visits.add_baseline(rows, recipe.baseline, roles.subject, exact)
     for condition in conditions:
         _apply(rows, condition, _as_selected(rows, condition, clock, labelled))
     if labelled:
         visits.drop_unlisted(rows, _LABELS, recipe.times, ~rows.lacking(recipe.measured(roles)))
         rows.frame = rows.frame.drop(columns=_LABELS)
+    if recipe.dates:
+        _check_rounding(rows, recipe, roles, clock)
     if recipe.baseline and not recipe.baseline.keep:
-        early = as_times(rows.column(clock))[0] <= recipe.baseline.at
+        early = as_times(rows.column(exact))[0] <= recipe.baseline.at
         if early.all():
             raise SeqmixedError("No row comes after the baseline. Wait for more data.")
         rows.keep(~early, "baseline", f"after the baseline at time {recipe.baseline.at:g}")
+    if recipe.dates:
+        rows.frame = rows.frame.drop(columns=_EXACT)
+
+
+def _check_rounding(rows: Rows, recipe: Recipe, roles: Roles, clock: str) -> None:
+    """See to the rows that rounding takes back to the baseline's time, or to the start."""
+    at = recipe.baseline.at if recipe.baseline else 0.0
+    late = (as_numbers(rows.column(_EXACT)) > at) & (as_numbers(rows.column(clock)) <= at)
+    if recipe.baseline and roles.subject:
+        visits.drop_rounded_back(rows, late, at, roles.subject)
+    else:
+        visits.note_rounded_to_start(rows, late & ~rows.lacking(recipe.measured(roles)))
 
 
 def _as_selected(rows: Rows, condition: Condition, clock: str, labelled: bool) -> pd.Series:

@@ -55,14 +55,54 @@ def times_of_dates(rows: Rows, rule: Dates) -> Array:
     visit, start = (as_dates(rows.column(name)) for name in (rule.visit, rule.start))
     if rule.unit != "hours":
         visit, start = visit.astype("datetime64[D]"), start.astype("datetime64[D]")
-    elapsed = (visit - start) / np.timedelta64(1, "D") / DAYS_IN[rule.unit]
-    if rule.round is not None:
-        elapsed = np.floor(elapsed / rule.round + 0.5) * rule.round
-    return np.round(elapsed, 10)
+    return np.asarray((visit - start) / np.timedelta64(1, "D") / DAYS_IN[rule.unit])
+
+
+def rounded(times: Array, step: float | None) -> Array:
+    """Each time to the nearest multiple of ``step``, if there is one."""
+    if step is not None:
+        times = np.floor(times / step + 0.5) * step
+    return np.round(times, 10)
+
+
+def times_for_baseline(elapsed: Array, step: float | None, at: float) -> Array:
+    """The times by which a baseline is chosen: unrounded, so that no later value can pass for it.
+
+    An ``at`` that is a rounded time other than the start names a visit, whose whole window counts.
+    """
+    exact = rounded(elapsed, None)
+    if at == 0 or rounded(np.array(at), step) != at:
+        return exact
+    return np.where(rounded(elapsed, step) == at, np.minimum(exact, at), exact)
+
+
+def drop_rounded_back(rows: Rows, late: Array, at: float, subject: str) -> None:
+    """Leave out the rows that are too ``late`` for the baseline, yet round to no later visit."""
+    if not late.any():
+        return
+    text = (
+        f"{count(int(late.sum()), 'row')} came after time {at:g}, but too soon to be rounded to a "
+        "later visit. Such a row is no baseline, and is left out"
+    )
+    whose = listing(rows.column(subject)[late].unique())
+    advice = "If a date is wrong, correct the export."
+    rows.notes.append(warning("rounded-back", f"{text}: {whose}. {advice}", masked=f"{text}."))
+    rows.keep(~late, "rounded")
+
+
+def note_rounded_to_start(rows: Rows, late: Array) -> None:
+    """Warn of ``late`` rows at time 0, which a model may take for the state before treatment."""
+    if late.any():
+        text = (
+            f"data.dates.round puts {count(int(late.sum()), 'row')} from after the start at time "
+            "0. If treatment had begun by then, take such rows out of the export"
+        )
+        where = first_rows(rows.frame, late)
+        rows.notes.append(warning("rounded-to-start", f"{text}: {where}.", masked=f"{text}."))
 
 
 def add_baseline(rows: Rows, rule: Baseline, subject: str, clock: str) -> None:
-    """Add each subject's baseline, and each row's change from it."""
+    """Add each subject's baseline, by the times in column ``clock``, and the change from it."""
     values, times = as_numbers(rows.column(rule.of)), as_times(rows.column(clock))[0]
     who = subject_codes(rows.column(subject))
     early = np.flatnonzero((times <= rule.at) & ~np.isnan(values) & (who >= 0))
@@ -81,7 +121,8 @@ def add_baseline(rows: Rows, rule: Baseline, subject: str, clock: str) -> None:
         raise SeqmixedError(
             f"Subject {str(rows.column(subject).iloc[torn[0]])!r} has different values of "
             f"{rule.of!r} at time {times[torn[0]]:g}, so the baseline is in doubt. Select one "
-            "parameter, and one row for each visit, with data.where."
+            "parameter, and one row for each visit, with data.where; once the plan is recorded, "
+            "take the row that does not count out of the export."
         )
     base = by_subject[who]
     rows.put(rule.name, base)
