@@ -128,6 +128,7 @@ class Plan(PlanSettings):
 
         - ``where``: by column, a value, a list, ``""`` for a blank, or ``{"from", "to", "not"}``.
         - ``missing``: codes that mean missing, as a list or by column.
+        - ``recode``: by column, each value's number, as in ``{"AVALC": {"Y": 1, "N": 0}}``.
         - ``labels``, ``numbers``: columns to read as categories (even ``NA``), or as numbers.
         - ``fill``, ``fill_down``: columns to fill within a subject, or from the row above.
         - ``ids_within``: the column, such as the arm, in which ids start again.

@@ -17,6 +17,7 @@ from seqmixed.files.starters.document import comment, setting
 from seqmixed.files.starters.from_template import OWN_FORMULA, checked_visits, model_settings
 from seqmixed.files.starters.guess import Guess, labels, named_like, present
 from seqmixed.files.starters.layouts import recognise
+from seqmixed.files.starters.responders import binomial_model, propose_recoding
 from seqmixed.files.tables import read_table
 from seqmixed.model.columns import match
 from seqmixed.model.formula import quote
@@ -57,6 +58,7 @@ def write_proposal(
         guess.remarks["data.subjects"] = (
             "Looked for beside each export, unless --subjects is given."
         )
+    propose_recoding(guess, frame)
     rows = _analysis_rows(guess, files)
     visits = checked_visits(given["visits"]) if "visits" in given else _visits(rows)
     model = _model(guess, visits)
@@ -71,7 +73,8 @@ def write_proposal(
     document.write(
         path,
         f"{heading} Check every line against the protocol: the first look fixes them all.",
-        document.table("model", model, guess.remarks) + ([] if by_visit else OWN_FORMULA),
+        document.table("model", model, guess.remarks)
+        + (OWN_FORMULA if "template" in model and not by_visit else []),
         document.table("data", guess.data, guess.remarks) if guess.data else [],
         document.plan_table(control, by_visit, f"The arms are {listing(map(repr, arms), 20)}."),
         total,
@@ -118,6 +121,8 @@ def _model(guess: Guess, visits: list[float]) -> dict[str, Any]:
         usual = "mmrm"
     else:
         usual = "linear-growth"
+    if "recode" in guess.data and "template" not in given:
+        return _with_visit_explained(guess, binomial_model(guess, visits), visits)
     template = given.get("template", usual)
     model = model_settings(template, known, visits)
     if "subject" not in names:
@@ -135,7 +140,13 @@ def _model(guess: Guess, visits: list[float]) -> dict[str, Any]:
     if template in ("mmrm", "clda"):
         model["covariance"] = ["unstructured", "toeplitz", "ar1"]
         guess.remarks["model.covariance"] = "The first that can be fitted is used."
-    if "compare_at" in model and "compare_at" not in given:
+    return _with_visit_explained(guess, model, visits)
+
+
+def _with_visit_explained(
+    guess: Guess, model: dict[str, Any], visits: list[float]
+) -> dict[str, Any]:
+    if "compare_at" in model and "compare_at" not in guess.given:
         shown = listing((f"{visit:g}" for visit in visits), 20)
         guess.remarks["model.compare_at"] = f"The visit at which arms are compared, of {shown}."
         guess.doubts.append(f"The arms are compared at {visits[-1]:g}, the last visit so far.")

@@ -50,7 +50,7 @@ def recognise(
     frame: pd.DataFrame, subjects: pd.DataFrame | None, given: Mapping[str, Any]
 ) -> Guess:
     """A guess at the roles and the recipe. ``given`` has the columns that the user named."""
-    if len(present(frame, ["USUBJID", "AVAL"])) == 2:
+    if present(frame, ["USUBJID"]) and present(frame, ["AVAL", "AVALC"]):
         return _adam(frame, subjects, given)
     events = present(frame, ["redcap_event_name", "Event Name"])
     numeric = [
@@ -97,6 +97,7 @@ def _adam(frame: pd.DataFrame, subjects: pd.DataFrame | None, given: Mapping[str
     frame = _selection(guess, frame, subjects)
     outcomes = ["AVAL"] if _keeps_baseline(guess) else ["CHG", "AVAL"]
     filled = [n for n in present(frame, outcomes) if not is_blank(frame[n]).all()]
+    filled = filled or present(frame, ["AVALC"])
     outcome = guess.choose("outcome", filled, frame.columns)
     baselines = [n for n in present(frame, ["BASE"]) if not is_blank(frame[n]).all()]
     if baselines or "baseline" in given:

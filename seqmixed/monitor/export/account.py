@@ -14,6 +14,7 @@ _MASKED = {
     "times": "at a visit that the plan lists",
     "rounded": "without later rows that round to the baseline's time",
     "baseline": "after the baseline",
+    "recode": "with a column recoded",
     "cut": "up to the look",
     "outcome": "with a value",
     "analysed": "complete, and analysed",

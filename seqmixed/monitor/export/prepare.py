@@ -16,6 +16,7 @@ from seqmixed.monitor.export import subjects as by_subject
 from seqmixed.monitor.export.account import Step, plain_step
 from seqmixed.monitor.export.conditions import Condition
 from seqmixed.monitor.export.recipe import Recipe
+from seqmixed.monitor.export.recode import recode
 from seqmixed.monitor.export.rows import Rows
 from seqmixed.monitor.export.values import existing, position_among, shown
 from seqmixed.monitor.export.wide import drop_summaries, melt
@@ -65,7 +66,9 @@ def prepare(
     if listed is not None and roles.subject:
         by_subject.join(rows, listed, roles.subject, [*recipe.columns(roles), *also])
     _select(rows, then)
+    _recode(rows, recipe, for_baseline=True)
     _time_and_baseline(rows, recipe, roles, last)
+    _recode(rows, recipe, for_baseline=False)
     blanks.explain(rows, whole, recipe, roles)
     for name in recipe.numbers:
         rows.put(name, as_numbers(rows.column(name)))
@@ -198,6 +201,14 @@ def _fill(rows: Rows, recipe: Recipe, roles: Roles, conditions: list[Condition])
         # A covariate may belong to one parameter, as a baseline does, but an arm never does.
         donors = [spare, ~spare] if fold(name) == fold(roles.arm) else [spare]
         by_subject.fill(rows, name, roles.subject, chosen, donors)
+
+
+def _recode(rows: Rows, recipe: Recipe, *, for_baseline: bool) -> None:
+    """Recode a column as late as possible, so that values in rows left out need not be listed."""
+    for name, codes in recipe.recode.items():
+        gives_baseline = recipe.baseline is not None and fold(recipe.baseline.of) == fold(name)
+        if gives_baseline == for_baseline:
+            recode(rows, name, codes)
 
 
 def _select(rows: Rows, conditions: list[Condition]) -> None:

@@ -8,6 +8,7 @@ from seqmixed.errors import SeqmixedError, check_choice, check_flag, check_numbe
 from seqmixed.model.columns import fold, label
 from seqmixed.model.frame import Roles
 from seqmixed.monitor.export.conditions import Condition
+from seqmixed.monitor.export.recode import Codes, check_codes, in_words
 from seqmixed.monitor.export.values import Value, check_values
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
@@ -54,6 +55,7 @@ class Recipe:
     times: dict[str, float] = field(default_factory=dict)
     dates: Dates | None = None
     baseline: Baseline | None = None
+    recode: dict[str, Codes] = field(default_factory=dict)
 
     @classmethod
     def from_dict(cls, settings: Any) -> "Recipe":
@@ -131,6 +133,7 @@ class Recipe:
         if self.wide and len(self.measured(roles)) != 1:
             raise SeqmixedError("data.wide needs a model whose outcome is one column.")
         self._check_names(roles)
+        self._check_recode(roles)
         if self.baseline:
             _check_baseline(self.baseline, roles)
 
@@ -158,6 +161,30 @@ class Recipe:
                 f"the site, not {both}."
             )
 
+    def _check_recode(self, roles: Roles) -> None:
+        derived = set(map(fold, self.derived(roles)))
+        usable = [n for n in (*self.measured(roles), *roles.covariates) if fold(n) not in derived]
+        for name, codes in self.recode.items():
+            if not _common([name], usable):
+                raise SeqmixedError(
+                    f"data.recode takes the outcome or a covariate ({listing(map(repr, usable))}), "
+                    f"not {name!r}."
+                )
+            if codes.get("", "") == "":
+                continue
+            if self.wide and _common([name], self.measured(roles)):
+                raise SeqmixedError(
+                    "An empty cell of a wide sheet may be a visit still to come, so data.recode "
+                    'cannot give "" a number. Write the value in the sheet.'
+                )
+            has_codes = isinstance(self.missing, list) or _common([name], self.missing)
+            if self.missing and has_codes:
+                raise SeqmixedError(
+                    f"data.recode gives a blank in {name!r} a number, which the codes of "
+                    "data.missing would get too. Give data.missing for the other columns by name, "
+                    'and list this one\'s codes in data.recode, as in NE = "".'
+                )
+
     def describe(self) -> str:
         """The recipe in a sentence."""
         parts = []
@@ -167,6 +194,8 @@ class Recipe:
             parts.append("rows are used where " + " and ".join(c.describe() for c in self.where))
         if self.missing:
             parts.append(f"the missing codes are {self.missing}")
+        if self.recode:
+            parts += [f"it has {in_words(name, codes)}" for name, codes in self.recode.items()]
         if self.ids_within:
             parts.append(f"ids start again in each {' and '.join(self.ids_within)}")
         if self.fill or self.fill_down:
@@ -243,6 +272,16 @@ def _missing(name: str, value: Any) -> Any:
     }
 
 
+def _recode(name: str, value: Any) -> dict[str, Codes]:
+    tables = {
+        _column(f"A key of {name}", column): check_codes(f"{name}.{column}", codes)
+        for column, codes in _table(name, value).items()
+    }
+    if len(set(map(fold, tables))) < len(tables):
+        raise SeqmixedError(f"{name} has one column twice: {list(tables)}. Keep one.")
+    return tables
+
+
 def _wide(name: str, value: Any) -> bool | str | tuple[str, ...]:
     if isinstance(value, bool) or (isinstance(value, str) and value.count("{}") == 1):
         return value
@@ -313,4 +352,5 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "times": _times,
     "dates": _dates,
     "baseline": _baseline,
+    "recode": _recode,
 }

@@ -103,7 +103,8 @@ def note_rounded_to_start(rows: Rows, late: Array) -> None:
 
 def add_baseline(rows: Rows, rule: Baseline, subject: str, clock: str) -> None:
     """Add each subject's baseline, by the times in column ``clock``, and the change from it."""
-    values, times = as_numbers(rows.column(rule.of)), as_times(rows.column(clock))[0]
+    remedy = ". A plan can give each value its number in data.recode, or list it in data.missing"
+    values, times = as_numbers(rows.column(rule.of), remedy), as_times(rows.column(clock))[0]
     who = subject_codes(rows.column(subject))
     early = np.flatnonzero((times <= rule.at) & ~np.isnan(values) & (who >= 0))
     if not len(early):
