@@ -124,6 +124,7 @@ def _resizing(command: Any) -> None:
     resize.add_argument("record", help="the trial's record")
     resize.add_argument("--close", nargs="+", metavar="ARM", help="the arms that will be dropped")
     resize.add_argument("--so-far", nargs="+", metavar="N", help="subjects an arm, without a model")
+    resize.add_argument("--dropout", nargs="+", help="the share gone by the last or each visit")
     for parser, what in ((review, "in an arm"), (resize, "to add to an arm")):
         needed = parser is resize
         parser.add_argument("--power", type=float, help="default: 0.9")

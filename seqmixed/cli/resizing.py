@@ -107,8 +107,9 @@ def review(options: Namespace) -> None:
 def resize(options: Namespace) -> None:
     """Size the next stage of a combination test."""
     so_far = _numbers("--so-far", options.so_far) if options.so_far else None
+    dropout = _numbers("--dropout", options.dropout) if options.dropout else None
     trial = seqmixed.Trial.load(options.record)
-    result = trial.next_stage(**given(options, (*_SIZE, "close")), subjects=so_far)
+    result = trial.next_stage(**given(options, (*_SIZE, "close")), subjects=so_far, dropout=dropout)
     show(
         options, result, subjects=result.subjects.to_dict(), total=result.total, notes=result.notes
     )

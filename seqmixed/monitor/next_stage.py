@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,12 +18,13 @@ from seqmixed.model.estimates import variances
 from seqmixed.model.planned import by_arm, check_by_arm
 from seqmixed.monitor.amendment import design_subjects
 from seqmixed.monitor.drift import benefit_of
+from seqmixed.monitor.follow_up import follow_up, plan_to_size_by
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.rules import Monitor
 from seqmixed.monitor.timing import planned_counts
 from seqmixed.monitor.wording import total_in_words
-from seqmixed.notes import Note, remark, warning
+from seqmixed.notes import Note, warning
 from seqmixed.result import Array, Block, Result, Table, note_blocks
 
 _PATHS = 2**14
@@ -155,25 +157,32 @@ def _next_share(monitor: Monitor) -> float:
     return float(to_come[0] / to_come.sum())
 
 
-def size_next_stage(monitor: Monitor, last: Look, rule: SizeRule, subjects: Any) -> NextStage:
-    """See `Trial.next_stage`. The monitor has the plan as it was at the ``last`` look."""
-    plan, family, present = monitor.plan, monitor.family, monitor.open_contrasts[0]
+def size_next_stage(
+    monitor: Monitor,
+    current: Plan,
+    looks: Sequence[Look],
+    rule: SizeRule,
+    subjects: Any,
+    dropout: Any,
+) -> NextStage:
+    """See `Trial.next_stage`. The monitor has the last look's plan, and ``current`` holds now."""
+    plan, last = plan_to_size_by(monitor.plan, current), looks[-1]
+    family, present = monitor.family, monitor.open_contrasts[0]
     if not present.any() or not monitor.open_arms[0, family.control]:
         raise SeqmixedError("No contrast would stay open. Keep the control and at least one arm.")
     so_far, going_on = _subjects_so_far(plan, last, subjects), monitor.open_arms[0]
     planned = so_far if plan.model is None else planned_counts(plan, last.arms)
     if plan.design is not None:
         planned = plan.design.due_in_full(last.arms)[:, -1]
-    smallest = planned[going_on].min()
-    ratio = planned / smallest
+    ratio = planned / planned[going_on].min()
     seen = float((so_far / ratio)[going_on].mean())
-    now, notes = 1 / variances(family.weights, last.cov), []
+    followed = planned if plan.design is not None else np.maximum(seen * ratio, 1)
+    amended = plan is not monitor.plan
+    at_end, notes = follow_up(plan, looks, followed, going_on, dropout, amended)
+    now = 1 / variances(family.weights, last.cov)
     per_subject = now / seen
-    if plan.design is not None:
-        per_subject = 1 / variances(family.weights, np.array(last.memory["planned"])) / smallest
-    elif plan.model is None or plan.model.time is not None:
-        text = "The subjects so far are taken to have finished their follow-up."
-        notes.append(remark("follow-up-assumed", text, masked=True))
+    if at_end is not None:
+        per_subject = 1 / variances(family.weights, at_end) / followed[going_on].min()
     estimate = last.results["estimate"].to_numpy()
     needed = information_needed(monitor, estimate[None], rule)
     wanted = subjects_wanted(monitor, needed, now, per_subject, np.array([seen]))[0]

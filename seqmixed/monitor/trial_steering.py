@@ -123,6 +123,7 @@ class SteeredTrial(TrialState):
         effect: float | None = None,
         close: Sequence[Any] | None = None,
         subjects: float | Mapping[Any, float] | None = None,
+        dropout: float | Sequence[float] | None = None,
     ) -> NextStage:
         """Size the next stage of a combination test for a conditional power. Nothing is changed.
 
@@ -138,6 +139,9 @@ class SteeredTrial(TrialState):
             The arms that will be dropped. Give them to the next look's ``close`` too.
         subjects
             For a plan without a model, the subjects so far: one number for every arm, or by arm.
+        dropout
+            For repeated measures whose total is no design: of the subjects with data, the share
+            who will have left by the last visit, or by each. It is needed if any lacks that visit.
 
         Returns
         -------
@@ -164,7 +168,7 @@ class SteeredTrial(TrialState):
         monitor = resume(self._last_plan, last.arms, self.looks)
         closing = [] if close is None else [label(arm) for arm in as_list("close", close)]
         monitor.withdraw(monitor.family.select_arms(closing)[None])
-        return size_next_stage(monitor, last, rule, subjects)
+        return size_next_stage(monitor, self.current_plan, self.looks, rule, subjects, dropout)
 
     def conditional_power(
         self, effect: float | None = None, *, looks: Literal["next", "planned"] = "next"

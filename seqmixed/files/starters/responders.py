@@ -42,7 +42,7 @@ def _doubt_blanks(guess: Guess, column: pd.Series, no: str) -> None:
 def binomial_model(guess: Guess, visits: list[float]) -> dict[str, Any]:
     """The table ``[model]``: each arm's odds, at each visit if there are several."""
     names = guess.columns
-    roles = {role: names[role] for role in ("arm", "subject") if role in names}
+    roles: dict[str, str] = {role: names[role] for role in ("arm", "subject") if role in names}
     formula = f"{quote(names['outcome'])} ~ {quote(names['arm'])}"
     settings: dict[str, Any] = {"family": "binomial"}
     if "time" in names and len(visits) > 1:
