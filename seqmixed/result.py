@@ -14,6 +14,7 @@ import pandas as pd
 from seqmixed.notes import is_warning
 
 Array = npt.NDArray[Any]
+Numbers: TypeAlias = Sequence[float] | Array
 PathLike = str | os.PathLike[str]
 Table: TypeAlias = pd.DataFrame
 Block: TypeAlias = str | pd.DataFrame

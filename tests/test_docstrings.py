@@ -32,6 +32,8 @@ def public_callables():
         owner = item if inspect.isclass(item) else inspect.signature(item).return_annotation
         if inspect.isclass(owner):
             found |= public_methods(owner)
+    for module in (seqmixed.datasets, seqmixed.formulas):
+        found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     # Whatever a result's own table() adds, the contract is that of Result.table.
     return {name: item for name, item in found.items() if not name.endswith(".table")} | {
         "Result.table": Result.table

@@ -82,7 +82,7 @@ def dependencies(name):
     return found - {name}
 
 
-@pytest.mark.parametrize("layer", ["monitor", "planning", "methods", "report"])
+@pytest.mark.parametrize("layer", sorted(BELOW.keys() - {"model", "__main__", "__init__"}))
 def test_no_estimator_is_known_outside_the_model(layer):
     estimators = {path.parent.name for path in ROOT.glob("model/*/__init__.py")}
     assert "random_coefficients" in estimators
@@ -94,6 +94,12 @@ def test_no_estimator_is_known_outside_the_model(layer):
         for module in dependencies(name)
         if f"{module}.".startswith(inside)
     ] == []
+
+
+def test_only_functions_come_from_the_module_that_knows_the_estimators():
+    every = [imports(ast.parse(path.read_text(encoding="utf-8"))) for path in MODULES.values()]
+    taken = {name for own in every for name, _ in own if name.startswith("seqmixed.model.choice")}
+    assert {name.rpartition(".")[2] for name in taken} == {"estimator_of", "estimator_with_link"}
 
 
 def test_there_is_no_cycle():

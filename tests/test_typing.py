@@ -19,6 +19,9 @@ from seqmixed import Look, Plan, Trial
 
 look: Look = Trial(Plan(control="c", alpha=0.05)).look({"a - c": (1.0, 1.0)}, final=True)
 print(look.verdict, seqmixed.datasets.names(), seqmixed.fixed_size([0, 1], method="f").subjects)
+looks, scenario = {"information": [0.5, 1.0]}, seqmixed.Scenario(means={"c": 0, "a": 1})
+print([note.kind for note in seqmixed.design(Plan(control="c"), scenario, looks).notes])
+seqmixed.simulate(Plan(control="c"), scenario, looks, allocation="effcient")  # arg-type
 seqmixed.Plna()  # attr-defined
 seqmixed.Plan(alhpa=0.05)  # call-arg
 seqmixed.Plan(alpha="x")  # arg-type

@@ -18,7 +18,7 @@ from seqmixed.boundary.shapes import Shape, shape_boundaries
 from seqmixed.boundary.spending import Spending, SpendingLike
 from seqmixed.boundary.tails import f_of_z
 from seqmixed.errors import SeqmixedError, check_count, check_number
-from seqmixed.result import Array, Block, Result, Table, count
+from seqmixed.result import Array, Block, Numbers, Result, Table, count
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,7 +66,7 @@ class Boundaries(Result):
 
 
 def boundaries(
-    fractions: Sequence[float],
+    fractions: Numbers,
     alpha: float = 0.025,
     sides: int = 1,
     spending: SpendingLike | None = None,

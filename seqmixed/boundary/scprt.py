@@ -1,6 +1,5 @@
 """Boundaries of the sequential conditional probability ratio test (Wang, Yuan and Tan 2016)."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -10,10 +9,10 @@ from seqmixed.boundary.recursion import exit_probabilities
 from seqmixed.boundary.schedule import check_fractions
 from seqmixed.boundary.tails import z_of_tail
 from seqmixed.errors import SeqmixedError, check_number
-from seqmixed.result import Array
+from seqmixed.result import Array, Numbers
 
 
-def scprt_coefficient(fractions: Sequence[float], discordance: float = 0.02) -> float:
+def scprt_coefficient(fractions: Numbers, discordance: float = 0.02) -> float:
     """The SCPRT's boundary coefficient ``a`` (Wang, Yuan and Tan 2016).
 
     Parameters

@@ -113,16 +113,25 @@ class Weighted:
         hat = np.einsum("tvxu,txwu->tvwu", fitted, self.precision)
         bound = np.sqrt(np.abs(np.einsum("tvwu,twvu->tu", hat, hat)))  # on the eigenvalues
         heavy = bound > max(_DEGREES)
-        largest = min(limit for limit in _DEGREES if limit >= bound[~heavy].max(initial=0))
-        *lower, highest = _polynomial(largest)
-        found = highest * vectors
-        for coefficient in reversed(lower):
-            found = each_times(hat, found)
-            found += coefficient * vectors
+        found = _by_polynomial(hat, vectors, bound[~heavy].max(initial=0))
         trial, cell = np.nonzero(heavy)
+        if not len(trial):
+            return found, _Lone(trial, cell, np.zeros((0, *2 * self._functions.shape[:1])))
         parts = fitted, self.precision, vectors, self._per_score
         found[trial, ..., cell], lone = _by_eigenvectors(*(p[trial, ..., cell] for p in parts))
         return found, _Lone(trial, cell, lone)
+
+
+def _by_polynomial(hat: Array, vectors: Array, leverage: float) -> Array:
+    """`Weighted._corrected` for the cells with at most this leverage."""
+    if hat.shape[1] == 1:  # with one visit the matrices are numbers
+        return np.asarray(vectors / np.sqrt(1 - np.minimum(hat, leverage)))
+    *lower, highest = _polynomial(min(limit for limit in _DEGREES if limit >= leverage))
+    found = highest * vectors
+    for coefficient in reversed(lower):
+        found = each_times(hat, found)
+        found += coefficient * vectors
+    return np.asarray(found)
 
 
 def _by_eigenvectors(

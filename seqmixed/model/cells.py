@@ -3,6 +3,7 @@
 Axes: t trials, u cells, s subjects, v and w visits, f and g features, p columns of ``X``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -119,7 +120,10 @@ class Cells:
         """``X' V^-1 X`` by trial, from `precision`."""
         trials, (features, visits, columns) = len(precision), self.basis.shape
         flat = precision.reshape(trials, visits**2, -1)
-        sums = (self._pairs * self.count[:, None]) @ flat.swapaxes(1, 2)
+        if features < visits:  # the counts multiply the smaller array
+            sums = (self._pairs * self.count[:, None]) @ flat.swapaxes(1, 2)
+        else:
+            sums = self._pairs @ (flat * self.count[:, None]).swapaxes(1, 2)
         sums = sums.reshape(trials, features, features, visits, visits).swapaxes(2, 3)
         basis = self.basis.reshape(-1, columns)
         return basis.T @ sums.reshape(trials, len(basis), len(basis)) @ basis
@@ -166,6 +170,15 @@ class Cells:
         by_cell = np.moveaxis(values, -1, 1).reshape(trials * cells, -1)
         found = by_cell.take(self.of_subject + cells * np.arange(trials)[:, None], axis=0)
         return np.moveaxis(found.reshape(trials, -1, *values.shape[1:-1]), 1, -1)
+
+
+def of_trials(history: Sequence[Cells], trials: Array) -> list[Cells]:
+    """Every look's cells of some trials. Looks with the same features share their pairs."""
+    every = [cells.take(trials) for cells in history]
+    for cells in every[:-1]:
+        if np.array_equal(cells.features, every[-1].features):
+            vars(cells)["_pairs"] = every[-1]._pairs
+    return every
 
 
 def inverse_of_seen(covariance: Array, patterns: Array) -> Array:

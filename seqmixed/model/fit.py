@@ -261,7 +261,7 @@ class Fit(Result):
             table[["mean", "mean_lower", "mean_upper"]] = mean_of(self.model.family, on_link)
         return table if self.model.time else table.drop(columns="time")
 
-    def curves(self, times: Sequence[Any]) -> Table:
+    def curves(self, times: Sequence[Any] | Array) -> Table:
         """Each arm's predicted mean, averaged over the covariates.
 
         Parameters

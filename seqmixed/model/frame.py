@@ -213,7 +213,13 @@ def _by_role(name: str, column: pd.Series, roles: Roles, notes: list[Note]) -> A
         times, remarks = as_times(column)
         notes += remarks
         return times
-    if name in (roles.exposure, *roles.outcomes):
+    if name in roles.outcomes:
+        return as_numbers(
+            column,
+            ". A plan can give each value its number in data.recode, or list a code for no value "
+            "in data.missing",
+        )
+    if name == roles.exposure:
         return as_numbers(column, ". A plan can list a code for no value in data.missing")
     if name in roles.categorical or not looks_numeric(column):
         labels = as_labels(column)

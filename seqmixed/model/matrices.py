@@ -156,7 +156,7 @@ class Matrices:
             return np.zeros(len(frame))
         return times_of(frame[self.roles.time])
 
-    def times_at(self, visits: Sequence[Any]) -> Array:
+    def times_at(self, visits: Sequence[Any] | Array) -> Array:
         """The numbers that stand for a user's times or labels."""
         if self.visit_labels is not None:
             named = [match("visit in the data so far", v, self.visit_labels) for v in visits]

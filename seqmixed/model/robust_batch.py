@@ -3,7 +3,7 @@
 import numpy as np
 
 from seqmixed.model.batch_sandwich import Weighted, across_looks, joined
-from seqmixed.model.cells import Cells, Enrolled
+from seqmixed.model.cells import Cells, Enrolled, of_trials
 from seqmixed.model.estimates import Estimates
 from seqmixed.model.estimator import BatchFitter, BatchLook, Estimator, Fitted, VisitGrid
 from seqmixed.model.rows import PlannedRows, Rows, SubjectArrays
@@ -71,7 +71,7 @@ class RobustBatch:
     def _sandwich(self, found: BatchLook, trials: Array) -> tuple[Estimates, Array]:
         subjects = self._enrolled.subjects.take(trials)
         covariance, stratum = _whole(found.errors[trials], found.cov_re[trials], subjects)
-        every = [cells.take(trials) for cells in self._history]
+        every = of_trials(self._history, trials)
         looks = [Weighted(c, c.precision(covariance, stratum), self._functions) for c in every]
         effects, last = found.effects[trials, -1], looks[-1]
         if self._known is not None:

@@ -173,6 +173,7 @@ def _target(position: Position, arm: int) -> tuple[Array, Array]:
     weights[[arm, position.control]] = 1, -1
     lead = position.benefit @ weights  # trials, looks
     from_null = lead + position.margin
+    # Axes: t trials, k looks, a and b arms.
     information = 1 / np.einsum("tkakb,a,b->tk", position.joint, weights, weights)
     score, added = (np.diff(x, prepend=0)[:, -1] for x in (from_null * information, information))
     increment = np.abs(score) / np.sqrt(np.where(added > 0, added, np.inf))

@@ -7,7 +7,7 @@ import numpy as np
 from seqmixed.errors import SeqmixedError, listing
 from seqmixed.faults import refuse_or_warn, tolerating
 from seqmixed.monitor.contrasts import Family
-from seqmixed.monitor.evidence import Evidence
+from seqmixed.monitor.evidence import Evidence, Scores
 from seqmixed.monitor.look import Look
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.plan_faults import family_faults, reversed_contrasts
@@ -118,6 +118,7 @@ def result_notes(monitor: Monitor, step: Step, evidence: Evidence, table: Table)
                 "more alpha, which inflates the error. A planned design as total avoids that."
             )
             yield warning("information-estimated", text, masked=True)
+    yield from _unconfirmed_crossings(monitor, evidence, table)
     if any(is_held_up(monitor, tried) for tried in step.comparisons):
         text = (
             "the binding futility bounds have left too little probability to spend this look's "
@@ -139,3 +140,23 @@ def result_notes(monitor: Monitor, step: Step, evidence: Evidence, table: Table)
     if restarted or (plan.statistic == "increment" and monitor.look):
         text = "The statistics rest on the new data alone; estimates and intervals on all."
         yield remark("new-data-alone", text, masked=True)
+
+
+def _unconfirmed_crossings(monitor: Monitor, evidence: Evidence, table: Table) -> Iterator[Note]:
+    """Warn of a Wald statistic that has just crossed, if the score statistic would not have."""
+    plan, family = monitor.plan, monitor.family
+    crossed = monitor.decisions.rejected_at[0] == monitor.look
+    by_wald = plan.inference == "robust" and plan.statistic == "cumulative"
+    if evidence.score is None or not by_wald or family.omnibus or not crossed.any():
+        return
+    wald = table["statistic"].to_numpy()
+    scores = Scores(evidence.score, family.weights, crossed)
+    score = scores.in_place_of(wald[None], -plan.sign * plan.margin)[0]
+    if (doubtful := crossed & (score * np.sign(wald) < table["boundary"].abs().to_numpy())).any():
+        why = (
+            "by the plan's Wald test, but not by the score test, which keeps nearer to its level "
+            "in a small trial. The decision stands, but it is a close one."
+        )
+        names = listing(np.array(family.names)[doubtful], 20)
+        text, masked = (f"{what} crossed {why}" for what in (names, "a contrast"))
+        yield warning("close-crossing", text, masked=masked)

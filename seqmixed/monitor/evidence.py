@@ -43,7 +43,7 @@ class Evidence:
     size
         The share of an amended total that has been reached, if ``fraction`` is ahead of it.
     score
-        The score test, if the plan has it and there are data to make it from.
+        The score test, if the model has one and there are data to make it from.
     """
 
     estimates: Estimates
@@ -113,6 +113,7 @@ def statistics(
 
     Those of a contrast that is not ``estimable`` mean nothing, and affect no other contrast's.
     """
+    score = score if plan.inference == "score" else None
     if plan.inference == "normal":
         estimates = Estimates.exact(estimates.effects, estimates.cov)
     elif plan.inference == "satterthwaite":

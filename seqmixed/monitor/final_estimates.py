@@ -135,6 +135,7 @@ def _stage_wise(monitor: Monitor, looks: Sequence[Look]) -> tuple[Table, str]:
     dependent = None
     if not plan.independent_increments and len(looks) > 1:
         weights, information = monitor.family.weights[0], 1 / variance
+        # Axes: t the one trial, j and k looks, a and b arms.
         cov = np.einsum("a,tjakb,b->tjk", weights, history[-1].joint, weights)
         dependent = JointNormal(correlation_of(cov), np.arange(len(looks)), sides=1)
 

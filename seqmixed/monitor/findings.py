@@ -64,7 +64,7 @@ class Reading:
         return f"{finding.comparison}: {result} {size}{finding.advice}".strip()
 
 
-class _Standing(NamedTuple):
+class _Decided(NamedTuple):
     """One contrast's part of the `Decisions`. Looks count from 0, and `NEVER` stands for none."""
 
     rejected_at: int
@@ -89,9 +89,9 @@ def _decisions(family: Family, look: Look) -> Decisions:
     return start._replace(**look.memory["standing"])
 
 
-def _standing(family: Family, look: Look, contrast: int) -> _Standing:
+def _decided(family: Family, look: Look, contrast: int) -> _Decided:
     made = _decisions(family, look)
-    return _Standing(
+    return _Decided(
         made.rejected_at[contrast],
         made.side[contrast],
         made.futile_at[contrast],
@@ -103,12 +103,12 @@ def _standing(family: Family, look: Look, contrast: int) -> _Standing:
 def read_look(plan: Plan, family: Family, looks: Sequence[Look]) -> Reading:
     """The last of ``looks`` in plain words."""
     look, measure = looks[-1], Measure.of(plan)
-    standings = [_standing(family, look, h) for h in range(len(family.names))]
-    decisive = any(_ends_the_trial(plan, each) for each in standings)
+    decisions = [_decided(family, look, h) for h in range(len(family.names))]
+    decisive = any(_ends_the_trial(plan, each) for each in decisions)
     findings = []
     for h, row in enumerate(look.results.to_dict("records")):
         sides = sides_of(family, h)
-        kind, result = _crossed(plan, family, sides, standings[h], look)
+        kind, result = _crossed(plan, family, sides, decisions[h], look)
         if not result:
             kind, result = _not_crossed(plan, family, looks, h)
         if kind != "harm":
@@ -120,11 +120,11 @@ def read_look(plan: Plan, family: Family, looks: Sequence[Look]) -> Reading:
             result,
             measure.value(row["estimate"]) if has_size else "",
             measure.interval(row["lower"], row["upper"]),
-            _advice(plan, family, look, standings[h], decisive),
+            _advice(plan, family, look, decisions[h], decisive),
         )
         findings.append(finding)
     stops_early = look.ended and not look.final
-    advised = any(each.is_advice for each in standings) and not plan.binding
+    advised = any(each.is_advice for each in decisions) and not plan.binding
     advisory = stops_early and advised and not decisive
     headline = _headline(plan, family, look, findings, advisory)
     recorded = "" if advisory else f"In the record's words: {look.verdict}"
@@ -140,14 +140,14 @@ def _comparison(plan: Plan, family: Family, contrast: int, sides: Sides | None) 
     return f"{name} ({sides.versus()})" if isinstance(plan.contrasts, Mapping) else sides.versus()
 
 
-def _ends_the_trial(plan: Plan, standing: _Standing) -> bool:
+def _ends_the_trial(plan: Plan, decided: _Decided) -> bool:
     if plan.procedure == "directional":
-        return standing.side == plan.sign
-    return plan.procedure == "stop" and standing.rejected_at < NEVER
+        return decided.side == plan.sign
+    return plan.procedure == "stop" and decided.rejected_at < NEVER
 
 
 def _crossed(
-    plan: Plan, family: Family, sides: Sides | None, standing: _Standing, look: Look
+    plan: Plan, family: Family, sides: Sides | None, decided: _Decided, look: Look
 ) -> tuple[Kind, str]:
     """The boundaries that a contrast has crossed, if any. With a margin it can cross two."""
 
@@ -157,14 +157,14 @@ def _crossed(
         return kind, f"Crossed the boundary{purpose}{when}: {meaning}."
 
     found = []
-    if standing.harm_at < NEVER:
-        found.append(sentence("harm", standing.harm_at, _direction(plan, sides, -plan.sign)[1]))
-    if standing.rejected_at < NEVER:
-        kind, meaning = _rejection(plan, family, sides, standing.side)
-        found.append(sentence(kind, standing.rejected_at, meaning))
-    if standing.futile_at < NEVER and not found:
+    if decided.harm_at < NEVER:
+        found.append(sentence("harm", decided.harm_at, _direction(plan, sides, -plan.sign)[1]))
+    if decided.rejected_at < NEVER:
+        kind, meaning = _rejection(plan, family, sides, decided.side)
+        found.append(sentence(kind, decided.rejected_at, meaning))
+    if decided.futile_at < NEVER and not found:
         meaning = "the results so far fall short of what the plan asks for going on"
-        found.append(sentence("futility", standing.futile_at, meaning))
+        found.append(sentence("futility", decided.futile_at, meaning))
     return found[0][0] if found else "none", " ".join(text for _, text in found)
 
 
@@ -208,13 +208,13 @@ def _not_crossed(
     plan: Plan, family: Family, looks: Sequence[Look], contrast: int
 ) -> tuple[Kind, str]:
     look, row = looks[-1], looks[-1].results.iloc[contrast]
-    earlier = [_standing(family, each, contrast) for each in looks[:-1]]
+    earlier = [_decided(family, each, contrast) for each in looks[:-1]]
     history = ""
     if overruled := [each for each in earlier if each.given_up_at < NEVER]:
         rule = "harm" if overruled[-1].harm_at < NEVER else "futility"
         at = overruled[-1].given_up_at + 1
         history = f" It crossed for {rule} at look {at}, and that was overruled."
-    if _standing(family, look, contrast).withdrawn:
+    if _decided(family, look, contrast).withdrawn:
         return "closed", f"Closed by a decision outside the tests.{history}"
     if math.isnan(row["estimate"]) and not family.omnibus:
         return "none", "Cannot be estimated from these data, so it was not tested."
@@ -245,23 +245,23 @@ def _leans_to_harm(plan: Plan, sides: Sides | None, lower: float, upper: float) 
     return ""
 
 
-def _advice(plan: Plan, family: Family, look: Look, standing: _Standing, decisive: bool) -> str:
+def _advice(plan: Plan, family: Family, look: Look, decided: _Decided, decisive: bool) -> str:
     """What the plan recommends for one contrast. After the final look there is nothing to do."""
     if look.final:
         return ""
     what = "testing this comparison" if family.treated is None else "this arm"
     if len(family.names) == 1:
         what = "the trial"
-    if standing.withdrawn:
+    if decided.withdrawn:
         return "It stays closed."
     if decisive:
         return "Stop the trial."
-    decided_at = min(standing.rejected_at, standing.given_up_at) + 1
+    decided_at = min(decided.rejected_at, decided.given_up_at) + 1
     if decided_at < look.number:
         what += f", as at look {decided_at}"
-    if standing.rejected_at < NEVER:
+    if decided.rejected_at < NEVER:
         return f"Stop {what}."
-    if standing.given_up_at == NEVER:
+    if decided.given_up_at == NEVER:
         return "Continue."
     if plan.binding:
         return f"Stop {what}; the plan's futility rule is binding."

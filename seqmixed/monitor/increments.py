@@ -26,6 +26,7 @@ def increments(family: Family, evidence: Evidence, present: Array) -> tuple[Arra
     if evidence.by_contrast:  # the control's own level is unknown, so the contrasts stand in
         basis = own[present[0]]
         own, effects = own @ np.linalg.pinv(basis), effects @ basis.T
+        # Axes: t trials, j and k looks, a and b arms, m and n open contrasts.
         joint = np.einsum("ma,tjakb,nb->tjmkn", basis, joint, basis)
     else:  # the level that the arms share would only magnify rounding
         effects = effects - effects[:, -1:, family.control, None]

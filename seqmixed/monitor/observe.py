@@ -95,7 +95,7 @@ def observe(
         _covariance_at_the_end(plan, found, whole),
         completers=found.completers(plan.last_visit)[None],
         skipped_visits=_skipped_visits(plan, rows, seen),
-        score=solution.score_test if plan.inference == "score" else None,
+        score=solution.score_test if model.family != "normal" else None,
     )
     notes += _completers_notes(plan, evidence, _open_arms(earlier))
     kept = {"python": python, "incomplete": [] if earlier else list(rows.incomplete)}

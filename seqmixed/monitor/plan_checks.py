@@ -183,7 +183,7 @@ def _combination_conflicts(plan: PlanSettings) -> Iterator[str]:
         yield (
             "The combination procedure needs independent increments, each with its own degrees of "
             "freedom. Use a normal outcome, with inference='kenward-roger', 'satterthwaite' or "
-            "'normal'."
+            "'normal', or a plan without a model that is given the estimates."
         )
     by_power = plan.futility is not None and plan.futility.conditional_power is not None
     if plan.binding or by_power:

@@ -28,7 +28,7 @@ from seqmixed.result import Array
 def replay(
     plan: Plan,
     data: pd.DataFrame,
-    looks: Sequence[Any],
+    looks: Sequence[Any] | Array,
     by: str | None = None,
     *,
     subjects: pd.DataFrame | None = None,

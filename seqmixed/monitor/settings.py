@@ -10,6 +10,7 @@ from seqmixed.errors import SeqmixedError, sign_of
 from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign
 from seqmixed.monitor.export.recipe import Recipe
+from seqmixed.result import Numbers
 
 Better: TypeAlias = Literal["higher", "lower"]
 Timing: TypeAlias = Literal["observations", "information", "subjects", "calendar", "completers"]
@@ -47,13 +48,13 @@ class PlanSettings:
     margin: float = 0.0
     spending: SpendingLike | None = None
     shape: str | None = None
-    fractions: Sequence[float] | None = None
+    fractions: Numbers | None = None
     calibrate: bool = False
     timing: Timing = cast(Timing, UNSTATED_TIMING)
     total: Any = None
     start: Any = None
     procedure: Procedure = "stepdown"
-    later_levels: Sequence[float] | None = None
+    later_levels: Numbers | None = None
     inference: Inference = "kenward-roger"
     futility: Any = None
     subsets: Sequence[Sequence[str]] | None = None

@@ -202,7 +202,7 @@ class Simulator:
             found.planned,
             float(self.planned_trial.looks[look]),
             completers=completers[found.fitted],
-            score=found.score if monitor.plan.inference == "score" else None,
+            score=found.score,
         )
 
     def _counts(self, batch: Batch, last_look: Array) -> Array:

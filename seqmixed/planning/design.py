@@ -12,6 +12,7 @@ from seqmixed.faults import tolerating
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.settings import Inference
 from seqmixed.monitor.wording import describe_plan
+from seqmixed.notes import Note
 from seqmixed.planning.cautions import integration_notes, planning_notes
 from seqmixed.planning.design_table import (
     BOUNDS,
@@ -102,7 +103,7 @@ class Design(Result):
     fixed_power: float
     chi_square_power: float
     results: Table
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     inflation: float | None = None
     goal: str = "any"
     effects: pd.Series = field(kw_only=True)

@@ -28,7 +28,7 @@ def small_sample_notes(trial: PlannedTrial) -> Iterator[Note]:
     )
     if trial.plan.inference != "score":
         text += (
-            " The Wald test's error rate can also be a point or two from its level, to which "
+            " The Wald test's error rate can also be a few points from its level, to which "
             "inference='score' keeps nearer."
         )
     yield remark("small-sample", text, masked=True)

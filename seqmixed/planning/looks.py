@@ -1,8 +1,8 @@
 """Looks as times, information fractions or numbers of completers, and their expected dates."""
 
 import bisect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from seqmixed.errors import SeqmixedError, check_choice
 from seqmixed.model.planned import by_arm
 from seqmixed.planning.assumptions import Assumptions
 from seqmixed.planning.subjects import SAME_DAY
-from seqmixed.result import Array
+from seqmixed.result import Array, Numbers
 
-Looks: TypeAlias = Sequence[float] | Mapping[Literal["information", "completers"], Sequence[float]]
+Looks: TypeAlias = Numbers | Mapping[str, Numbers]  # whose one key is "information" or "completers"
 
 
 class Schedule(NamedTuple):

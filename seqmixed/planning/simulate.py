@@ -12,6 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from seqmixed.errors import SeqmixedError, check_count, check_flag, check_seed
+from seqmixed.monitor.allocation import Allocation, AllocationRule
 from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.wording import describe_plan
 from seqmixed.notes import Note, is_warning
@@ -109,7 +110,7 @@ class Simulation(Result):
     scenario: Scenario
     looks: tuple[float, ...]
     seed: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     effects: pd.Series = field(kw_only=True)
     _job: Job = field(kw_only=True)
 
@@ -190,7 +191,7 @@ def simulate(
     n_jobs: int = 1,
     *,
     known_variances: bool = False,
-    allocation: Any = None,
+    allocation: Allocation | AllocationRule | None = None,
     keep: int | None = None,
     resize: Mapping[str, Any] | None = None,
     progress: bool | None = None,

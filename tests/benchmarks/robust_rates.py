@@ -5,6 +5,7 @@ Run as ``python tests/benchmarks/robust_rates.py errors``, or with ``default``, 
 or for those whose numbers (from 0) follow the name.
 """
 
+import statistics
 import sys
 import time
 from collections import Counter
@@ -101,17 +102,23 @@ def timed():
         "slopes, 30 an arm, missed visits": (DEFAULT, *slopes(entry=8, missed=0.1)),
         "MMRM, 50 an arm": (by_visit, visits_scenario([0] * 3), BY_INFORMATION),
         "ANCOVA, 50 an arm": (one_visit, Scenario(means=dict.fromkeys("cab", 0)), [0.4, 0.7, 1]),
+        "ANCOVA, 300 an arm": (
+            one_visit,
+            Scenario(None, 300, means=dict.fromkeys("cab", 0)),
+            [0.4, 0.7, 1],
+        ),
     }
 
 
 def speed(seed, plan, scenario, looks):
-    """CPU milliseconds a trial, by default and with the sandwich."""
-    found = {}
-    for inference in ("kenward-roger", "robust"):
+    """CPU milliseconds a trial, by default and with the sandwich: medians of five turns."""
+    turns = {"kenward-roger": [], "robust": []}
+    for inference in 5 * list(turns):
         simulate(plan.replace(inference=inference), scenario, looks, 20, seed)
         start = time.process_time()
         simulate(plan.replace(inference=inference), scenario, looks, 1000, seed)
-        found[inference] = round(time.process_time() - start, 3)
+        turns[inference].append(round(time.process_time() - start, 3))
+    found = {inference: statistics.median(times) for inference, times in turns.items()}
     return found | {"ratio": round(found["robust"] / found["kenward-roger"], 2)}
 
 

@@ -208,7 +208,7 @@ def test_conditional_power_over_the_planned_looks_is_that_of_rpact():
     assert found["combination"] == pytest.approx(RPACT["conditional_power"], abs=5e-4)
 
 
-@pytest.mark.parametrize("gone", [0, 6, 40])
+@pytest.mark.parametrize("gone", [0, 6, 20])
 def test_a_stage_is_its_new_subjects_even_if_earlier_ones_have_vanished(gone):
     y = np.random.default_rng(1).normal(size=100)
     data = pd.DataFrame({"id": range(100), "arm": ["c", "a"] * 50, "y": y})

@@ -168,3 +168,12 @@ def test_unequal_arms_keep_each_sides_level_but_have_no_design():
 def test_plans_that_cannot_have_it_are_refused(model, options, message):
     with pytest.raises(SeqmixedError, match=message):
         Plan(model, control="c", inference="score", **options)
+
+
+@pytest.mark.parametrize(("extra", "warned"), [(0, True), (4, False)])
+def test_a_wald_crossing_that_the_score_test_lacks_is_warned_of(extra, warned):
+    rows = groups(c=[0, 1, 2] * 6, a=[0, 1, 1, 2, 2, 14 + extra] * 3 + np.full(18, extra))
+    look = Trial(Plan(RATES, control="c")).look(rows, final=True)
+    assert look.table().decision[0] == "reject"
+    assert (only_look(RATES, rows).decision[0] != "reject") == warned
+    assert ("close-crossing" in {note.kind for note in look.notes}) == warned

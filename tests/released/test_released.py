@@ -145,3 +145,10 @@ def test_every_flag_keeps_its_meaning():
             assert (found["nargs"], found["default"]) == (meaning["nargs"], meaning["default"])
         needed = {flag for flag, meaning in now[command].items() if meaning["needed"]}
         assert all(before.get(flag, {}).get("needed") for flag in needed)
+
+
+def test_the_imports_that_its_examples_showed_still_work():
+    from seqmixed.methods.allocation import allocation_design
+    from seqmixed.methods.scprt_design import scprt_design
+
+    assert (allocation_design, scprt_design) == (seqmixed.allocation_design, seqmixed.scprt_design)

@@ -26,8 +26,10 @@ sides = 2
 spending = "obf"             # or "pocock", "power(2)", "hsd(-4)", [0.01, 0.03, 0.05]
 {timing}
 procedure = "stepdown"       # or "stop", "conditional", "recycle", "directional", "bonferroni"
-inference = "kenward-roger"  # or "satterthwaite", "robust", "normal", "multivariate-t"
+{inference}
 # futility = {{ conditional_power = 0.1 }}   # or {{ bounds = [0, 0.5] }}; non-binding"""
+_NORMAL = 'inference = "kenward-roger"  # or "satterthwaite", "robust", "normal", "multivariate-t"'
+_LINKED = 'inference = "robust"         # or "score", which suits fewer than 100 subjects an arm'
 _BY_ROWS = 'timing = "observations"      # or "information", "subjects", "completers", "calendar"'
 _BY_VISIT = (
     'timing = "information"       # or "completers"; rows say little about one visit\'s mean'
@@ -69,9 +71,10 @@ def table(name: str, settings: Mapping[str, Any], remarks: Mapping[str, str]) ->
     return lines + nested
 
 
-def plan_table(control: str, by_visit: bool, remark: str = "") -> list[str]:
-    """The table ``[plan]`` up to its total."""
-    rest = _PLAN.format(timing=_BY_VISIT if by_visit else _BY_ROWS)
+def plan_table(control: str, by_visit: bool, remark: str = "", linked: bool = False) -> list[str]:
+    """The table ``[plan]`` up to its total. ``linked`` says that the model has a family."""
+    timing, inference = _BY_VISIT if by_visit else _BY_ROWS, _LINKED if linked else _NORMAL
+    rest = _PLAN.format(timing=timing, inference=inference)
     return ["[plan]", *comment(remark), setting("control", control), rest]
 
 

@@ -76,7 +76,9 @@ def write_proposal(
         document.table("model", model, guess.remarks)
         + (OWN_FORMULA if "template" in model and not by_visit else []),
         document.table("data", guess.data, guess.remarks) if guess.data else [],
-        document.plan_table(control, by_visit, f"The arms are {listing(map(repr, arms), 20)}."),
+        document.plan_table(
+            control, by_visit, f"The arms are {listing(map(repr, arms), 20)}.", "family" in model
+        ),
         total,
     )
     return guess.doubts

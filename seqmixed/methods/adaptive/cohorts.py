@@ -1,6 +1,6 @@
 """Sample size re-estimation for two slopes, by combining independent cohorts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -23,7 +23,7 @@ from seqmixed.methods.common.choices import (
 from seqmixed.model.columns import fold, label
 from seqmixed.model.model import Model
 from seqmixed.notes import Note, as_note
-from seqmixed.result import Array
+from seqmixed.result import Array, Numbers
 
 _SUMMARY = ("estimate", "se", "df", "sizes")
 Cohort: TypeAlias = pd.DataFrame | Mapping[str, Any]
@@ -244,7 +244,7 @@ def cohort_test(
     model: Model | None = None,
     control: Any = None,
     stages: int | None = None,
-    fractions: Sequence[float] | None = None,
+    fractions: Numbers | None = None,
     alpha: float = 0.025,
     shape: str | None = None,
     spending: SpendingLike | None = None,

@@ -7,7 +7,7 @@ of Hartung and Knapp.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -21,7 +21,7 @@ from seqmixed.boundary.schedule import check_fractions
 from seqmixed.boundary.shapes import Shape
 from seqmixed.boundary.spending import SpendingLike
 from seqmixed.errors import SeqmixedError, check_count
-from seqmixed.result import Array, Table, count
+from seqmixed.result import Array, Numbers, Table, count
 
 
 class Stages(Protocol):
@@ -52,7 +52,7 @@ class Combination:
     def plan(
         cls,
         stages: int | None,
-        fractions: Sequence[float] | None,
+        fractions: Numbers | None,
         alpha: float,
         shape: str | None,
         spending: SpendingLike | None,

@@ -1,6 +1,6 @@
 """Simulate combination tests whose stages are sized from the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,7 @@ from seqmixed.methods.common.choices import (
 )
 from seqmixed.methods.common.measures import Measures
 from seqmixed.methods.common.runs import check_runs
-from seqmixed.result import Array, simulated_mean
+from seqmixed.result import Array, Numbers, simulated_mean
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def simulate_smd(
     subjects: int,
     max_subjects: int,
     stages: int | None = None,
-    fractions: Sequence[float] | None = None,
+    fractions: Numbers | None = None,
     alpha: float = 0.025,
     shape: str | None = None,
     spending: SpendingLike | None = None,
@@ -233,12 +233,12 @@ def simulate_cohorts(
     *,
     subjects: int,
     max_subjects: int,
-    visits: Sequence[float],
+    visits: Numbers,
     cov_re: ArrayLike,
     scale: float = 1.0,
     dropout: float = 0.0,
     stages: int | None = None,
-    fractions: Sequence[float] | None = None,
+    fractions: Numbers | None = None,
     alpha: float = 0.025,
     shape: str | None = None,
     spending: SpendingLike | None = None,

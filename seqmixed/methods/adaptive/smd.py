@@ -30,7 +30,7 @@ from seqmixed.methods.common.choices import (
     Rounding,
 )
 from seqmixed.notes import Note
-from seqmixed.result import Array, Table
+from seqmixed.result import Array, Numbers, Table
 
 LARGEST = 1e6  # a standardized difference beyond this is a mistake in the data
 
@@ -210,7 +210,7 @@ def smd_test(
     stage: str | None = None,
     subject: str | None = None,
     stages: int | None = None,
-    fractions: Sequence[float] | None = None,
+    fractions: Numbers | None = None,
     alpha: float = 0.025,
     shape: str | None = None,
     spending: SpendingLike | None = None,
@@ -285,13 +285,13 @@ def smd_test(
 
 
 def smd_intervals(
-    effects: Sequence[float],
+    effects: Numbers,
     sizes: Sequence[Sequence[int]],
     stages: int | None = None,
     alpha: float = 0.025,
     shape: str | None = None,
     *,
-    fractions: Sequence[float] | None = None,
+    fractions: Numbers | None = None,
     spending: SpendingLike | None = None,
     method: PivotMethod = "exact",
     skip: bool = False,
@@ -342,7 +342,7 @@ def smd_sample_size(
     effect: float,
     *,
     stages: int | None = None,
-    fractions: Sequence[float] | None = None,
+    fractions: Numbers | None = None,
     alpha: float = 0.025,
     shape: str | None = None,
     spending: SpendingLike | None = None,

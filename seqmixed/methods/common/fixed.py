@@ -16,7 +16,7 @@ from seqmixed.errors import SeqmixedError, check_choice, check_number, check_num
 from seqmixed.methods.common.choices import (
     FixedMethod,
 )
-from seqmixed.result import Array, Block, Result, Table
+from seqmixed.result import Array, Block, Numbers, Result, Table
 
 _METHODS = {
     "f": "the exact noncentral F distribution (for two arms, the t test)",
@@ -94,7 +94,7 @@ def standardised_means(means: Any, sd: Any) -> Array:
 
 
 def fixed_size(
-    means: Sequence[float] | None = None,
+    means: Numbers | None = None,
     *,
     sd: float = 1.0,
     quantiles: Sequence[float] | None = None,

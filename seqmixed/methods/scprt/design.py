@@ -1,6 +1,5 @@
 """The properties of an SCPRT design, by integration (Wang, Yuan and Tan 2016)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from seqmixed.boundary.scprt import scprt_boundaries, scprt_coefficient, scprt_l
 from seqmixed.errors import SeqmixedError, check_flag, check_number
 from seqmixed.methods.scprt.curtailing import Curtailing, curtail
 from seqmixed.methods.scprt.discordance import Behaviour, behaviour, conditional_discordance
-from seqmixed.result import Array, Block, Result, Table, count
+from seqmixed.result import Array, Block, Numbers, Result, Table, count
 
 _FARTHEST_DRIFT = 20.0
 _HIGHEST_CRITICAL = 15.0  # with the drift's limit, this keeps every normal tail above zero
@@ -180,7 +179,7 @@ class ScprtDesign(Result):
 
 
 def scprt_design(
-    fractions: Sequence[float],
+    fractions: Numbers,
     *,
     discordance: float | None = None,
     coefficient: float | None = None,

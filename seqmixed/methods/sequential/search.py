@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from seqmixed.errors import SeqmixedError, check_count
@@ -17,7 +17,7 @@ from seqmixed.methods.sequential.simulation import (
     simulate_rule,
     stopping_entries,
 )
-from seqmixed.result import Block, Result, Table, simulated_table
+from seqmixed.result import Block, Numbers, Result, Table, simulated_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,7 +72,7 @@ class SequentialSize(Result):
 
 
 def sequential_size(
-    means: Sequence[float],
+    means: Numbers,
     *,
     sd: float = 1.0,
     power: float = 0.9,

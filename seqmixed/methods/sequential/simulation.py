@@ -1,6 +1,6 @@
 """Size, power and stopping time of the fully sequential tests, by simulation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from seqmixed.methods.common.choices import (
 from seqmixed.methods.common.fixed import standardised_means
 from seqmixed.methods.common.runs import check_runs
 from seqmixed.methods.sequential.rule import SequentialRule, sequential_rule
-from seqmixed.result import Array, Block, Result, Table, simulated_mean, simulated_table
+from seqmixed.result import Array, Block, Numbers, Result, Table, simulated_mean, simulated_table
 
 _MOST_OUTCOMES = 5 * 10**9  # a few minutes of drawing
 
@@ -131,7 +131,7 @@ def simulate_rule(
 
 
 def simulate_sequential(
-    means: Sequence[float],
+    means: Numbers,
     *,
     subjects: int,
     sd: float = 1.0,

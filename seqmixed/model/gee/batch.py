@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from seqmixed.model.batch_sandwich import Weighted, across_looks, joined
-from seqmixed.model.cells import Cells, Enrolled, inverse_root
+from seqmixed.model.cells import Cells, Enrolled, inverse_root, of_trials
 from seqmixed.model.estimator import BatchLook, VisitGrid
 from seqmixed.model.families import variance_of
 from seqmixed.model.gee.batch_score import BatchScore, FittedGroup
@@ -112,7 +112,7 @@ class GeeBatch:
     ) -> tuple[BatchLook, FittedGroup]:
         """The sandwich, and the earlier looks by one step from the present solution."""
         equations, functions = self._equations, self._functions
-        every = [cells.take(trials) for cells in history]
+        every = of_trials(history, trials)
         looks = [Weighted(cells, equations.precision(cells, solved), functions) for cells in every]
         means = every[-1].spread(equations.means(every[-1], solved.coefficients))
         y = self._enrolled.subjects.y[trials]
