@@ -53,7 +53,7 @@ def null_scenario(trial: PlannedTrial) -> Scenario:
 
 def _effects(trial: PlannedTrial, scenario: Scenario) -> tuple[Array, bool]:
     """The true effects under another scenario, and whether the formula fits its means."""
-    subjects = PlannedSubjects.of(scenario, trial.subjects.arms, trial.model)
+    subjects = PlannedSubjects.of(scenario, trial.subjects.arms, trial.model, trial.declared)
     typical = TypicalSubjects(trial.model, subjects)
     return true_effects(trial.model, scenario, subjects, typical)[0], typical.fits_means
 
@@ -80,7 +80,7 @@ def _with_means(trial: PlannedTrial, means: Array) -> Scenario:
     if not scenario.repeated:
         return scenario.replace(means=_by_arm(trial, means[:, 0]))
     changes: dict[str, Any] = {"means": _by_arm(trial, means), "slopes": None, "intercepts": 0.0}
-    if not scenario.by_visit and scenario.baseline is None and not scenario.change:
+    if not scenario.by_visit and scenario.baseline is None and subjects.baseline.gives_rows:
         # With means by visit, the columns' names could otherwise make the first one a baseline.
         covariates = dict(zip(subjects.roles.covariates, subjects.coefficients, strict=True))
         changes |= {"change": False, "covariates": covariates or None}

@@ -358,7 +358,7 @@ def _with_information(trial: PlannedTrial, information: float) -> Plan:
 def one_look(trial: PlannedTrial, look: int = -1, *, closed: bool = False) -> ExpectedLooks:
     """The fixed-sample test at a look, with known variances. ``closed`` keeps a step-down."""
     plan = trial.plan
-    kept = ("model", "control", "contrasts", "alpha", "sides", "better", "margin", "arms")
+    kept = ("model", "control", "contrasts", "alpha", "sides", "better", "margin", "arms", "data")
     inference: Inference = plan.inference if plan.robust else "normal"
     with tolerating(bool(plan.faults)):
         simple = Plan(**{name: getattr(plan, name) for name in kept}, inference=inference)

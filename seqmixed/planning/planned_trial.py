@@ -39,6 +39,8 @@ class PlannedTrial:
         The user's plan, with its total filled in.
     plan, model
         What is applied to the data. For a plan without a model, they have a stand-in.
+    declared
+        The plan's ``data.baseline``, if it has one.
     effects, effect_words
         The true value of the estimand in each arm, and what it is.
     schedule, looks, dates
@@ -59,7 +61,9 @@ class PlannedTrial:
         plan.check_looks(len(self.schedule.values))
         self.model = plan.model or stand_in_model(scenario)
         self.estimator = estimator_of(self.model, plan.robust)
-        self.subjects = PlannedSubjects.of(scenario, plan.arms or scenario.arms, self.model)
+        self.declared = plan.recipe.baseline if plan.model else None
+        arms = plan.arms or scenario.arms
+        self.subjects = PlannedSubjects.of(scenario, arms, self.model, self.declared)
         self.family = plan.family(self.subjects.arms)
         self.typical = TypicalSubjects(self.model, self.subjects)
         self._check_estimand()
@@ -99,7 +103,9 @@ class PlannedTrial:
         at_end = float(self._completers(self.subjects.due(np.inf)).sum())
         entry, dates = self.schedule.waves(self.subjects.truth.visits, at_end)
         self.scenario = self.scenario.replace(entry=entry)
-        self.subjects = PlannedSubjects.of(self.scenario, self.subjects.arms, self.model)
+        self.subjects = PlannedSubjects.of(
+            self.scenario, self.subjects.arms, self.model, self.declared
+        )
         return dates, dates
 
     def _looks_and_dates(self) -> tuple[Array, Array]:

@@ -16,14 +16,11 @@ from seqmixed.model.frame import Roles
 from seqmixed.model.model import Model
 from seqmixed.model.planned import PlannedDesign, by_arm
 from seqmixed.model.truth import Draws, Truth
+from seqmixed.monitor.export.recipe import Baseline as Declared
 from seqmixed.planning.assumptions import Assumptions, truth_of
-from seqmixed.planning.baseline import (
-    Baseline,
-    baseline_of,
-    column_named_baseline,
-    models_the_visits,
-)
+from seqmixed.planning.baseline import Baseline, baseline_of, check_has_values
 from seqmixed.planning.dropout import OutcomeDropout
+from seqmixed.planning.scales import Scale, drawing_scale
 from seqmixed.result import Array
 
 _Scenario = TypeVar("_Scenario", bound=Assumptions)
@@ -48,6 +45,8 @@ class PlannedSubjects:
         By subject, the arm's code and the calendar time of entry.
     roles, coefficients, baseline
         The columns, the true coefficient of each covariate, and the role of the first visit.
+    scales
+        By covariate, what turns its column into the values that are drawn.
     plain_outcome
         Whether the formula's left side can be written as columns.
     linked
@@ -63,18 +62,26 @@ class PlannedSubjects:
     roles: Roles
     coefficients: Array
     baseline: Baseline
+    scales: tuple[Scale, ...]
     plain_outcome: bool
     linked: bool
 
     @classmethod
     def of(
-        cls, scenario: Assumptions, arms: Sequence[str], model: Model | None
+        cls,
+        scenario: Assumptions,
+        arms: Sequence[str],
+        model: Model | None,
+        declared: Declared | None = None,
     ) -> "PlannedSubjects":
-        """The scenario's subjects as this model sees them, with the arms in this order."""
+        """The scenario's subjects as this model sees them, with the arms in this order.
+
+        ``declared`` is the plan's ``data.baseline``.
+        """
         scenario = for_model(scenario, model)
         roles = _roles(scenario, model)
         known = _coefficients(scenario, roles)
-        baseline = _baseline(scenario, model, roles)
+        baseline = baseline_of(scenario, model, roles, declared)
         design, truth = scenario.design, truth_of(scenario, arms)
         coefficients = np.array([known.get(name, 0.0) for name in roles.covariates])
         if isinstance(truth, DiscreteTruth):
@@ -86,6 +93,7 @@ class PlannedSubjects:
         elif not baseline.gives_rows:
             design = replace(design, skip=1)
         _check_visits(roles, design, truth, baseline)
+        check_has_values(baseline, truth.means[:, 0], np.sqrt(truth.covariance()[:, 0, 0]))
         sizes = by_arm("subjects", scenario.sizes, arms).astype(int)
         plain = model is None or column_of(model.left.trees()[0]) is not None
         return cls(
@@ -98,7 +106,8 @@ class PlannedSubjects:
             roles=roles,
             coefficients=coefficients,
             baseline=baseline,
-            plain_outcome=plain or baseline.subtracted_by_formula,
+            scales=_scales(model, roles, baseline),
+            plain_outcome=plain or baseline.outcome_scale is not None,
             linked=model is not None and model.family != "normal",
         )
 
@@ -229,7 +238,10 @@ class PlannedSubjects:
         return self.roles.covariates.index(str(self.baseline.column))
 
     def predictors(self, arm: Array, time: Array, covariates: Sequence[Array]) -> pd.DataFrame:
-        """A frame of the model's predictors, from arrays that broadcast to one shape."""
+        """A frame of the model's predictors, from arrays that broadcast to one shape.
+
+        ``covariates`` are as they were drawn, and become the columns that the formula transforms.
+        """
         arm, time, *values = (a.ravel() for a in np.broadcast_arrays(arm, time, *covariates))
         roles = self.roles
         columns: dict[str, Any] = {roles.arm: _categorical(arm, self.arms)}
@@ -237,8 +249,11 @@ class PlannedSubjects:
             columns[roles.time] = (
                 _categorical(time, roles.visit_labels) if roles.visit_labels else time
             )
-        for name, value in zip(roles.covariates, values, strict=True):
-            columns[name] = _categorical(value, ("0", "1")) if name in roles.categorical else value
+        for name, scale, value in zip(roles.covariates, self.scales, values, strict=True):
+            if name in roles.categorical:
+                columns[name] = _categorical(value, ("0", "1"))
+            else:
+                columns[name] = scale.undo(value)
         if roles.exposure:
             columns[roles.exposure] = np.exp(self.offset)[np.searchsorted(self.times, time)].round(
                 12
@@ -263,9 +278,11 @@ class PlannedSubjects:
         frame.insert(0, self.roles.subject or "subject", subject + 1)
         if self.baseline.column is not None:
             first = self._first_outcomes(draws, arm)
-            frame[self.baseline.column] = first[subject]
+            frame[self.baseline.column] = self.baseline.column_scale.undo(first[subject])
             if self.baseline.subtracted_by_formula:
                 y = y + first
+        if self.baseline.outcome_scale is not None:
+            y = self.baseline.outcome_scale.undo(y)
         frame[self.roles.outcomes[0]] = y[visit, subject]
         date = self.date[visit, subject]
         for look in () if looks is None else looks:
@@ -332,6 +349,13 @@ def _roles(scenario: Assumptions, model: Model | None) -> Roles:
 def _coefficients(scenario: Assumptions, roles: Roles) -> dict[str, float]:
     """By the model's spelling. A covariate without effect need not be in the model."""
     in_model = set(map(fold, roles.covariates))
+    for name, coefficient in (scenario.covariates or {}).items():
+        if scenario.family == "binomial" and coefficient and fold(name) not in in_model:
+            raise SeqmixedError(
+                f"The scenario's odds ratios are adjusted for {name!r}, and there is no covariate "
+                "in the model of that name, so it would estimate other odds ratios. Add it to the "
+                "formula, or take the scenario from a pilot that was fitted without it."
+            )
     return {
         match("covariate in the model", name, roles.covariates): coefficient
         for name, coefficient in (scenario.covariates or {}).items()
@@ -339,14 +363,12 @@ def _coefficients(scenario: Assumptions, roles: Roles) -> dict[str, float]:
     }
 
 
-def _baseline(scenario: Assumptions, model: Model | None, roles: Roles) -> Baseline:
-    column = scenario.baseline
-    starts_at_zero = scenario.repeated and scenario.design.visits[0] <= 0
-    inferred = starts_at_zero and (scenario.by_visit or models_the_visits(model))
-    if column is None and not (inferred or scenario.change):
-        return Baseline()
-    column = column or column_named_baseline(roles, scenario.covariates or ())
-    return baseline_of(model, roles, column, scenario.change)
+def _scales(model: Model | None, roles: Roles, baseline: Baseline) -> tuple[Scale, ...]:
+    factors = [] if model is None else [*model.right.trees(), *model.random_side.trees()]
+    return tuple(
+        baseline.column_scale if name == baseline.column else drawing_scale(factors, name)
+        for name in roles.covariates
+    )
 
 
 def _check_visits(roles: Roles, design: PlannedDesign, truth: Truth, baseline: Baseline) -> None:

@@ -1,12 +1,16 @@
 """Typical subjects of each arm: their design, their true means, and the information they give."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.optimize import brentq
+from scipy.special import logsumexp, ndtri
 
 from seqmixed.boundary.genz import sobol
+from seqmixed.errors import SeqmixedError
 from seqmixed.model.discrete import DiscreteTruth
 from seqmixed.model.families import variance_of
 from seqmixed.model.matrices import Matrices
@@ -16,10 +20,13 @@ from seqmixed.model.rows import PlannedRows, Rows
 from seqmixed.model.sample import estimable
 from seqmixed.model.truth import Truth
 from seqmixed.model.whitening import whitening
+from seqmixed.planning.scales import is_linear_in
 from seqmixed.planning.subjects import PlannedSubjects
 from seqmixed.result import Array
 
 _PROFILES = 32  # covariate values that stand for the population
+_SKEWED_PROFILES = 1024
+_MOST_STRETCH = 10  # of those values, to give counts their true variance
 _NEGLIGIBLE = 1e-4  # a misfit of the means, in residual standard deviations
 
 
@@ -42,13 +49,14 @@ class TypicalSubjects:
 
     def __init__(self, model: Model, subjects: PlannedSubjects) -> None:
         self._subjects, roles = subjects, replace(subjects.roles, subject=None)
-        self.means, self._covariates = _profiles(subjects)
+        self.means, self._covariates = _profiles(subjects, _profile_count(model, subjects))
         arms, profiles, visits = self.means.shape
         values = list(self._covariates.swapaxes(0, 1)[..., None])
         frame = subjects.predictors(np.arange(arms)[:, None, None], subjects.times, values)
-        matrices = Matrices(model, roles, frame)
+        with _drawn_covariates(subjects):
+            matrices = Matrices(model, roles, frame)
+            x, z = matrices.both(frame)
         self.population = Population(matrices)
-        x, z = matrices.both(frame)
         whitened = whitening(x)
         self._to_x = whitened.transform * np.sqrt(arms * profiles / len(subjects.arm))
         effects = self.population.functions(model.target)
@@ -140,7 +148,8 @@ class TypicalSubjects:
         else:
             values = list(covariates.swapaxes(0, 1)[..., None])
             frame = self._subjects.predictors(arm[..., None], self._subjects.times, values)
-            x, z = self.population.matrices.both(frame)
+            with _drawn_covariates(self._subjects):
+                x, z = self.population.matrices.both(frame)
             shape = len(covariates), arm.shape[1], visits
             x, z = (matrix.reshape(*shape, matrix.shape[1]) for matrix in (x @ self._to_x, z))
         if same_z:
@@ -174,13 +183,44 @@ class TypicalSubjects:
         return np.asarray(self._linear_x @ features).reshape(trials, columns, visits, subjects)
 
 
-def _profiles(subjects: PlannedSubjects) -> tuple[Array, Array]:
+@contextmanager
+def _drawn_covariates(subjects: PlannedSubjects) -> Iterator[None]:
+    """Explain a term that has no value at drawn rows, which the user has never seen."""
+    try:
+        yield
+    except SeqmixedError as error:
+        term, is_infinite, _ = str(error).partition(" is not a finite number in ")
+        if not is_infinite:
+            raise
+        drawn = "its visits, and covariates that are standard normal"
+        if subjects.baseline.adjusted:
+            drawn += f" apart from {subjects.baseline.column!r}, which is its normal first outcome"
+        raise SeqmixedError(
+            f"The formula's {term} is not a finite number for some of the scenario's subjects. A "
+            f"scenario has {drawn}. For planning, write a plain column in place of a transformed "
+            "covariate, and keep a function of time finite at every visit."
+        ) from None
+
+
+def _profile_count(model: Model, subjects: PlannedSubjects) -> int:
+    """More are needed for a skewed baseline, as in ``np.log(y) ~ base``, whose tail fits worst."""
+    baseline = subjects.baseline
+    if not baseline.adjusted or baseline.column_scale.linear:
+        return _PROFILES
+    name, scale = str(baseline.column), baseline.column_scale
+    is_fitted = any(is_linear_in(factor, name, scale) for factor in model.right.trees())
+    return _PROFILES if is_fitted else _SKEWED_PROFILES
+
+
+def _profiles(subjects: PlannedSubjects, profiles: int) -> tuple[Array, Array]:
     """The true means as arms by profiles by visits, and arms by covariates by profiles."""
     count, truth = len(subjects.roles.covariates), subjects.truth
     normals = np.empty((0, 1))
     if count:
-        half = ndtri(sobol(count, _PROFILES // 2))
+        half = ndtri(sobol(count, profiles // 2))
         normals = np.hstack([half, -half])
+    if subjects.linked and isinstance(truth, DiscreteTruth) and truth.family == "poisson":
+        normals = _with_true_rates(normals, truth)
     means = np.repeat(subjects.all_means[:, :, None], normals.shape[1], axis=2)
     if subjects.baseline.adjusted:  # the regression of each visit on the first
         scores, covariance = normals[subjects.baseline_position], truth.covariance()
@@ -188,6 +228,39 @@ def _profiles(subjects: PlannedSubjects) -> tuple[Array, Array]:
         means += per_score[:, :, None] * scores / scores.std()
     means, covariates = subjects.as_analysed(means, np.tile(normals, (len(means), 1, 1)))
     return means.swapaxes(1, 2), covariates
+
+
+def _with_true_rates(normals: Array, truth: DiscreteTruth) -> Array:
+    """``normals``, covariates by profiles, moved to give the rates their true mean and variance.
+
+    Those two decide the variance of a rate ratio. They come largely from the tail of the normal
+    covariates, which so few profiles would miss.
+    """
+    slopes, steps = truth.coefficients * ~truth.binary, truth.coefficients * truth.binary
+    if not slopes.any():
+        return normals
+    from_normal, from_binary = slopes @ normals, steps @ (normals > 0)  # by profile
+
+    def gap(stretch: float, power: int) -> float:
+        """The log of the profiles' mean of the rate to this power, over the true mean."""
+        found = logsumexp(power * (stretch * from_normal + from_binary), b=1 / normals.shape[1])
+        true = power**2 * slopes @ slopes / 2 + (np.logaddexp(0, power * steps) - np.log(2)).sum()
+        return float(found - true)
+
+    def excess_variance(stretch: float) -> float:
+        return gap(stretch, 2) - 2 * gap(stretch, 1)
+
+    if excess_variance(0) >= 0:  # the binary covariates' profiles have all of it
+        return normals
+    if excess_variance(_MOST_STRETCH) <= 0:
+        raise SeqmixedError(
+            "The scenario's covariates spread the rates so widely that a few subjects would have "
+            "most of the events, which planning cannot follow. Each coefficient is a log rate "
+            "ratio for one standard deviation of its covariate; give smaller ones."
+        )
+    stretch = brentq(excess_variance, 0, _MOST_STRETCH)
+    stretched = np.where(slopes[:, None] != 0, stretch * normals, normals)
+    return np.asarray(stretched - slopes[:, None] * gap(stretch, 1) / (slopes @ slopes))
 
 
 class Information:

@@ -63,9 +63,10 @@ def test_only_the_outcomes_own_baseline_is_inferred(outcome, column, kind):
         assert kinds(at_end(model, truth(baseline=column))) == ["baseline"]
 
 
-def test_a_subtracted_column_that_is_not_inferred_draws_the_warning():
+def test_a_subtracted_column_that_is_not_inferred_is_refused():
     model = mmrm("I(y - baseline_score) ~ arm * C(week)")
-    assert kinds(at_end(model, truth())) == ["idle-covariate"]
+    with pytest.raises(SeqmixedError, match="baseline='baseline_score'"):
+        at_end(model, truth())
 
 
 @pytest.mark.parametrize("variance", [{}, {"variance": "by-arm"}])
