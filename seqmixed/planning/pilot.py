@@ -13,11 +13,19 @@ from seqmixed.model.families import link_of, mean_of, variance_of
 from seqmixed.model.fit import Fit
 from seqmixed.model.formula import quote
 from seqmixed.planning.baseline import column_named_baseline, is_named_change, models_the_visits
+from seqmixed.planning.pilot_covariates import (
+    OddsCovariates,
+    Spread,
+    average_counts,
+    unshrunk_residuals,
+    visit_numbers,
+)
 from seqmixed.planning.variances import has_lists
 from seqmixed.result import Array
 
 # A change to any of these replaces a part of the pilot's covariance matrix.
 _ERROR_PARTS = {"scale", "sd", "correlation", "structure"}
+_MOST_DISPERSED = 20
 
 
 def pilot_arguments(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,11 +46,12 @@ def pilot_arguments(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
             found |= _variances(fit, visits)
         if "baseline" not in changes and _starts_after_baseline(fit):
             found["change"] = False
-    if (
-        model.structures or model.target.visits
-    ):  # the covariates stay without effect, and on purpose
+    if (model.structures or model.target.visits) and "covariates" not in found:
+        # The variances allow for the covariates, so these stay without effect, and on purpose.
         roles = model.roles(fit.data)
         subtracted = roles.outcomes[1:] if models_the_visits(model) else ()
+        if column_named_baseline(roles) == roles.outcomes[0]:  # as in I(base - y)
+            subtracted = roles.outcomes[:1]
         names = [n for n in (*roles.covariates, *subtracted) if n != changes.get("baseline")]
         found["covariates"] = dict.fromkeys(names, 0.0) or None
     _make_way(found, changes, arms)
@@ -57,37 +66,84 @@ def _starts_after_baseline(fit: Fit) -> bool:
 
 def _discrete(fit: Fit, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The means of a binary or count outcome, with moment estimates of all else."""
-    model, rows = fit.model, fit.residuals()
-    found: dict[str, Any] = {"family": model.family}
-    mean, residual = rows["mean"].to_numpy(), rows["residual"].to_numpy()
-    variance = variance_of(model.family, mean)
-    if model.family == "poisson":
-        found["dispersion"] = float(np.clip((residual**2 - mean).sum() / (mean**2).sum(), 0, 20))
-        variance = variance + found["dispersion"] * mean**2
+    model, spread = fit.model, Spread.of(fit)
+    if "covariates" in changes:  # they take the place of what the pilot's would add
+        spread = spread._replace(centre=spread.own)
+    moments = _count_moments if model.family == "poisson" else _binary_moments
+    found, shift = moments(fit, spread, model.time is not None and "correlation" not in changes)
+    found["family"] = model.family
+    if found.get("dispersion", 0) > _MOST_DISPERSED and "dispersion" not in changes:
+        raise SeqmixedError(
+            f"The pilot's counts have a dispersion of {found['dispersion']:.3g}, and a scenario's "
+            f"may be at most {_MOST_DISPERSED}. Check its largest counts, or give dispersion."
+        )
     if model.time is None:
         if model.exposure:
             found["exposure"] = float(fit.data[model.exposure].mean())
-        means = mean_of(model.family, fit.effects.to_numpy())
+        means = mean_of(model.family, fit.effects.to_numpy() + shift)
         return found | {"means": dict(zip(fit.effects.index, means, strict=True))}
     visits, times = _visits(fit, changes.get("visits"))
     if model.exposure:
         by_visit = fit.data.groupby(model.time, observed=True)[model.exposure].mean()
         found["exposure"] = by_visit.reindex(visits).fillna(by_visit.mean()).tolist()
     if "means" not in changes:
-        found |= _curves(fit, visits)
-    if "correlation" not in changes:
-        found |= _correlation(fit, residual / np.sqrt(variance))
+        found |= _shifted(model.family, _curves(fit, visits), shift)
     return found | {"visits": times}
 
 
+def _count_moments(fit: Fit, spread: Spread, correlated: bool) -> tuple[dict[str, Any], float]:
+    """The variances of counts averaged over the subjects, and the shift of the log rates."""
+    mean, compared = fit.residuals()["mean"].to_numpy(), spread.compared
+    residual = unshrunk_residuals(fit)
+    shift, average = average_counts(fit, spread)
+    # The variance beyond the mean grows with the mean's square, so unlike subjects have more of it.
+    given_covariates = max((residual**2 - mean).sum() / (mean**2).sum(), 0)
+    dispersion = given_covariates * (mean[compared] ** 2).sum() / (average[compared] ** 2).sum()
+    found: dict[str, Any] = {"dispersion": float(dispersion)}
+    if correlated:
+        found |= _correlation(fit, residual / np.sqrt(average + dispersion * average**2))
+    return found, shift
+
+
+def _binary_moments(fit: Fit, spread: Spread, correlated: bool) -> tuple[dict[str, Any], float]:
+    """The covariates' coefficients and the correlation, and the shift of the log odds."""
+    covariates = OddsCovariates.of(fit, spread)
+    found: dict[str, Any] = {"covariates": covariates.coefficients or None}
+    if correlated:
+        variance = variance_of("binomial", mean_of("binomial", spread.centre))
+        found |= _correlation(fit, fit.residuals()["residual"].to_numpy() / np.sqrt(variance))
+        found["correlation"] = covariates.correlation_at_zero(spread, found["correlation"])
+    return found, covariates.shift
+
+
+def _shifted(family: str, curves: dict[str, Any], shift: float) -> dict[str, Any]:
+    """`_curves`, with ``shift`` added to every log odds or log rate."""
+    if "intercepts" in curves:
+        levels = {arm: level + shift for arm, level in curves["intercepts"].items()}
+        return curves | {"intercepts": levels}
+    on_link = {arm: link_of(family, np.array(own)) for arm, own in curves["means"].items()}
+    return {"means": {arm: mean_of(family, own + shift).tolist() for arm, own in on_link.items()}}
+
+
 def _correlation(fit: Fit, standardised: Array) -> dict[str, Any]:
-    """An AR(1) working correlation, or else the mean over all pairs of a subject's rows."""
-    if fit.structure == "ar1":
-        return {"correlation": fit.working_correlation, "structure": "ar1"}
+    """That of neighbouring visits under AR(1), or else the mean over all pairs of a subject's rows.
+
+    ``standardised`` has each residual over the standard deviation of its arm and visit. So a
+    subject whose outcomes vary more counts for more, as in the variance of the arms' effects.
+    """
     subject = np.unique(fit.data[fit.model.subject].to_numpy(str), return_inverse=True)[1]
     rows, squares = np.bincount(subject), standardised**2
-    products = (np.bincount(subject, standardised) ** 2).sum() - squares.sum()
-    return {"correlation": float(products / max(rows @ (rows - 1), 1) / squares.mean())}
+    if fit.structure != "ar1":
+        products = (np.bincount(subject, standardised) ** 2).sum() - squares.sum()
+        return {"correlation": float(products / max(rows @ (rows - 1), 1) / squares.mean())}
+    visit = visit_numbers(fit)
+    order = np.lexsort((visit, subject))
+    neighbours = (np.diff(subject[order]) == 0) & (np.diff(visit[order]) == 1)
+    correlation = fit.working_correlation
+    if fit.model.roles(fit.data).covariates and neighbours.any():
+        first, second = standardised[order[:-1][neighbours]], standardised[order[1:][neighbours]]
+        correlation = float(2 * first @ second / (first @ first + second @ second))
+    return {"correlation": correlation, "structure": "ar1"}
 
 
 def _make_way(found: dict[str, Any], changes: Mapping[str, Any], arms: list[str]) -> None:
@@ -131,7 +187,9 @@ def _visits(fit: Fit, planned: Any) -> tuple[list[Any], Array]:
     """The visits as the fit knows them, and their times."""
     model = fit.model
     if model.time is not None and model.labelled:
-        labels = list(fit.covariance().index)
+        labels = list(fit.data[model.time].cat.remove_unused_categories().cat.categories)
+        if model.family == "normal":
+            labels = list(fit.covariance().index)
         times = _times_in(labels) if planned is None else check_numbers("visits", planned)
         if len(times) != len(labels):
             raise SeqmixedError(

@@ -60,14 +60,16 @@ class Scenario(Assumptions):
         model with that covariate adjusts for it, and analyses the later visits. If the visits
         start at time 0, the default is a covariate named ``base``, ``baseline``, ``basval``, ``bl``
         or ``y0``, or after the outcome, as ``hamd_bl`` is. With ``slopes``, that default needs a
-        model with ``compare_at`` or a ``covariance``.
+        model with ``compare_at`` or a ``covariance``. A plan's ``data.baseline`` supplies the
+        names of this column and of the change.
     change
         Whether the model's outcome is the change from the first visit. The scenario still gives
         the values themselves. If the first visit is a baseline, the default is true for an
         outcome with a name such as ``chg`` or ``change``.
     covariates
         ``{name: coefficient}`` for other baseline covariates. Each is standard normal, or 0 or 1
-        if the model wraps it in ``C()``. A model's covariate that is not listed has no effect.
+        if the model wraps it in ``C()``. If the model takes its logarithm or root, that has the
+        standard deviation 1 and the coefficient. A covariate that is not listed has no effect.
     ratio
         The allocation ratio, as ``{arm: share}`` or a list in the order of the arms.
     entry
@@ -116,7 +118,8 @@ class Scenario(Assumptions):
         """A scenario with a pilot fit's means, variances, sizes and visits.
 
         The variances are what the pilot's covariates leave, so plan with a model that has those
-        covariates too. The pilot's entry and dropout are not taken over.
+        covariates too. Those of a binary outcome get coefficients, since an odds ratio depends on
+        them. The pilot's entry and dropout are not taken over.
 
         Parameters
         ----------
