@@ -45,11 +45,12 @@ class Model(Specification):
     covariance
         The covariance of one subject's errors. ``"unstructured"`` leaves every variance and
         covariance free. ``"toeplitz"`` has a correlation for each lag, ``"ar1"`` one that falls
-        geometrically with the lag, and ``"compound-symmetry"`` one for all pairs of visits. These
-        three have one variance; ``"heterogeneous-toeplitz"``, ``"heterogeneous-ar1"`` and
-        ``"heterogeneous-compound-symmetry"`` have one for each visit. ``"exponential"`` has a
-        correlation that falls with the distance in time, and takes irregular times. A list is a
-        protocol's order of fallbacks: the first that can be fitted is used.
+        geometrically with the lag, and ``"compound-symmetry"`` (or ``"exchangeable"``) one for all
+        pairs of visits. These three have one variance; ``"heterogeneous-toeplitz"``,
+        ``"heterogeneous-ar1"`` and ``"heterogeneous-compound-symmetry"`` have one for each visit.
+        ``"exponential"`` has a correlation that falls with the distance in time, and takes
+        irregular times. A list is a protocol's order of fallbacks: the first that can be fitted is
+        used.
     compare_at
         A time or a visit's label, or several to average over. An arm's effect is its mean there.
     visits

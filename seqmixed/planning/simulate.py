@@ -217,7 +217,8 @@ def simulate(
     known_variances
         Use the scenario's variances instead of estimating them.
     allocation
-        An allocation rule, in place of the plan's.
+        An `Allocation` in place of the plan's, or the name of its rule: ``"pairwise"``, ``"best"``,
+        ``"anscombe"``, ``"efficient"``, ``"efficient-twice"`` or ``"efficient-fixed-control"``.
     keep
         After the first look, close all but this many of the best treatments.
     resize
