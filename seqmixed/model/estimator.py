@@ -128,12 +128,14 @@ class VisitGrid(NamedTuple):
 
     ``population`` holds typical subjects of each arm at every visit, with the ``x`` columns of the
     batches. ``end`` is the planned end, if the rules need its information. ``known`` is the truth,
-    if its variances are to be used in place of estimated ones.
+    if its variances are to be used in place of estimated ones. ``tested`` holds the only contrasts
+    (by arms) whose standard errors will be asked for, if no joint test will be.
     """
 
     population: PlannedRows
     end: PlannedRows | None = None
     known: Truth | None = None
+    tested: Array | None = None
 
 
 class BatchLook(NamedTuple):

@@ -39,7 +39,7 @@ class RobustBatch:
     """
 
     def __init__(self, fitter: BatchFitter, grid: VisitGrid) -> None:
-        self._fitter, self._known = fitter, grid.known
+        self._fitter, self._known, self._tested = fitter, grid.known, grid.tested
         self._population, self._functions = grid.population
         self._history: list[Cells] = []
 
@@ -77,7 +77,8 @@ class RobustBatch:
         if self._known is not None:
             return _at_known_covariance(looks, effects, self._known, subjects.arm)
         means = last.cells.times(last.coefficients(subjects.y)[:, None])[:, 0]
-        return across_looks(looks, effects, subjects.y - last.cells.spread(means))
+        estimates, joint = across_looks(looks, effects, subjects.y - last.cells.spread(means))
+        return estimates.only_for(self._tested), joint
 
 
 def _whole(errors: Array, cov_re: Array, subjects: SubjectArrays) -> tuple[Array, Array | None]:

@@ -77,6 +77,13 @@ class RobustEstimates(Estimates):
         trace = (count * (own - lost)).sum(axis=2)
         return np.sqrt(variances(contrasts, self.cov)), trace**2 / np.maximum(square, 1e-300)
 
+    def only_for(self, contrasts: Array | None) -> Estimates:
+        """Without the large arrays by subject, if only these contrasts will be asked about."""
+        if contrasts is None:
+            return self
+        plain, df = Estimates.exact(self.effects, self.cov), self.standard_errors(contrasts)[1]
+        return _ForContrasts(**vars(plain), model_cov=self.model_cov, df=df)
+
     def joint_test(self, contrasts: Array) -> tuple[Array, Array]:
         """The approximate Hotelling test of Pustejovsky and Tipton (2018), their equation 13."""
         q = len(contrasts)
@@ -113,6 +120,16 @@ class KnownSandwich(Estimates):
     @property
     def working_cov(self) -> Array:
         return self.model_cov
+
+
+@dataclass(frozen=True, eq=False)
+class _ForContrasts(KnownSandwich):
+    """`RobustEstimates.only_for` some contrasts, whose ``df`` is trials by contrasts."""
+
+    df: Array
+
+    def standard_errors(self, contrasts: Array) -> tuple[Array, Array]:
+        return np.sqrt(variances(contrasts, self.cov)), self.df
 
 
 class Leverages:

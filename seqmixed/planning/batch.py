@@ -68,6 +68,7 @@ class Simulator:
             planned_trial.typical.rows,
             planned_trial.expected_rows() if needs_information(plan) or resize else None,
             planned_trial.typical.truth if known_variances else None,
+            None if planned_trial.family.omnibus else planned_trial.family.weights,
         )
         # By subject, the look after which an allocation rule has placed them. Those who enter on
         # the day of a look are placed after it.

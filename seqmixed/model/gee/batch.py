@@ -33,7 +33,7 @@ class GeeBatch:
     def __init__(self, equations: Equations, grid: VisitGrid, by_visit: bool) -> None:
         self._equations, (self._population, self._functions) = equations, grid.population
         self._projection = None if grid.end is None else Projection(equations, grid.end)
-        self._by_visit = by_visit
+        self._by_visit, self._tested = by_visit, grid.tested
         self._last_looks: list[Array] = []
         self._history: list[Cells] = []
 
@@ -122,7 +122,7 @@ class GeeBatch:
         estimates, joint = across_looks(looks, solved.coefficients @ functions.T, residuals)
         found = BatchLook(
             fitted=trials,
-            estimates=estimates,
+            estimates=estimates.only_for(self._tested),
             effects=effects,
             joint=joint,
             planned=self._projection.cov(every[-1], solved) if self._projection else None,
