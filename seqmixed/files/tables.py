@@ -154,6 +154,8 @@ def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     frame = pd.DataFrame(dict(enumerate(values for _, values in found)), copy=False)
     frame.columns = pd.Index(names)
     frame.attrs["notes"] = options.notes
+    if options.blanked:
+        frame.attrs["blanked"] = options.blanked
     if options.unread:
         frame.attrs["unread"] = options.unread
     return frame

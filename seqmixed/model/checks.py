@@ -308,7 +308,10 @@ def _empty_cells(model: Specification, counts: pd.DataFrame) -> list[Note]:
     """``counts`` is arms by visits. Planned visits before the first with data are no news."""
     values = counts.to_numpy()
     reached, parts = values.any(axis=0), []
-    if (ahead := ~reached & np.logical_or.accumulate(reached)).any():
+    passed = np.logical_or.accumulate(reached[::-1])[::-1]  # a later visit has data
+    if (gaps := ~reached & np.logical_or.accumulate(reached) & passed).any():
+        parts.append(f"The fit has no rows at {model.time} {listing(counts.columns[gaps], 8)}.")
+    if (ahead := ~passed).any():
         parts.append(f"Nobody has reached {model.time} {listing(counts.columns[ahead], 8)} yet.")
     for arm, own in zip(counts.index, values, strict=True):
         if (empty := reached & (own == 0)).any():

@@ -28,14 +28,16 @@ class ScoreEstimates(Estimates):
     skewness: Array
 
     @classmethod
-    def of(cls, steps: Array, scores: Array, arm: Array, weights: Array) -> "ScoreEstimates":
-        """From the subjects' contributions, as trials by contrasts by subjects.
+    def of(cls, steps: Array, scores: Array, own: Array, weights: Array) -> "ScoreEstimates":
+        """From arrays as trials by contrasts by subjects.
 
-        ``arm`` is trials by subjects, with -1 for one who has no rows. ``scores`` may have further
-        columns, of `seqmixed.model.sandwich.lone_scores`.
+        ``scores`` are the subjects' contributions, and may have further columns of
+        `seqmixed.model.sandwich.lone_scores`. ``own`` is their variance under the model, and
+        ``weights`` the contrast's weight on their arm.
         """
         plain = Estimates.exact(steps, scores @ scores.swapaxes(1, 2))
-        return cls(**vars(plain), skewness=_skewness(scores[..., : arm.shape[1]], arm, weights))
+        skewness = _skewness(scores[..., : own.shape[2]], own, np.sign(weights))
+        return cls(**vars(plain), skewness=skewness)
 
     def statistics(self) -> Array:
         """The t statistics, less their skew by the monotone cubic of Hall (1992)."""
@@ -47,21 +49,16 @@ class ScoreEstimates(Estimates):
 ScoreTest: TypeAlias = Callable[[Array, Array], ScoreEstimates]
 
 
-def _skewness(scores: Array, arm: Array, weights: Array) -> Array:
-    """Trials by contrasts. It is zero between two arms of one size.
+def _skewness(scores: Array, own: Array, side: Array) -> Array:
+    """Trials by contrasts. It is zero if the contrast's two sides have the same design.
 
-    The arms share one estimate of the outcomes' skewness. An estimate for each would be too noisy,
-    and would move with the statistic.
+    The arms share one estimate of the outcomes' skewness, and the model says how much of it
+    cancels between the sides. An estimate for each arm would be noisy, and move with the statistic.
     """
-    member = (arm[..., None] == np.arange(weights.shape[1])).astype(float)  # trials, subjects, arms
-    sizes = np.maximum(member.sum(axis=1), 1)[:, None]  # trials, 1, arms
-    per_subject = weights / sizes  # trials, contrasts, arms: a subject's weight in a contrast
-    own = per_subject @ member.swapaxes(1, 2)
-    deviations = np.divide(scores, own, out=np.zeros(own.shape), where=own != 0)
-    subjects = np.count_nonzero(own, axis=2)
-    second, third = ((deviations**power).sum(axis=2) / subjects for power in (2, 3))
-    squares, cubes = ((sizes * per_subject**power).sum(axis=2) for power in (2, 3))
-    return np.asarray(third * cubes / np.maximum(second * squares, 1e-200) ** 1.5)
+    variance = np.maximum((scores**2).sum(axis=2), 1e-200)
+    if_none_cancelled = (side * scores**3).sum(axis=2) / variance**1.5
+    cubes = side * np.maximum(own, 0) ** 1.5
+    return np.asarray(if_none_cancelled * cubes.sum(axis=2) / np.abs(cubes).sum(axis=2))
 
 
 def nearest_null(coefficients: Array, cov: Array, functions: Array, values: Array) -> Array:

@@ -123,10 +123,11 @@ class Solution:
         root = root_and_null(products[:-1, :-1])[0]
         step = root @ (products[-1, :-1] @ root)
         rows = replace(rows, y=residuals - rows.x @ step)
-        arm = np.full(rows.subject.max() + 1, -1)
+        arm = np.zeros(rows.subject.max() + 1, int)
         arm[rows.subject] = rows.arm
-        scores = contributions(fitted, rows, functions, root, len(arm)).scores
-        return ScoreEstimates.of((functions @ step)[None], scores.T[None], arm[None], weights)
+        found = contributions(fitted, rows, functions, root, len(arm))
+        parts = functions @ step, found.scores.T, np.einsum("smm->ms", found.own), weights[:, arm]
+        return ScoreEstimates.of(*(part[None] for part in parts))
 
     @cached_property
     def subjects(self) -> Array:

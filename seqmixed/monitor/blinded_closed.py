@@ -52,7 +52,7 @@ def rows_of_closed_arms(looks: Sequence[Look], closed: Array, data: Clean) -> Ar
 def unknown_subjects() -> SeqmixedError:
     """The error for dropout that is to be estimated from subjects whom the looks do not know."""
     return SeqmixedError(
-        "An arm has closed, and the export's ids are not those that the looks had, so its stopped "
+        "The export's ids are not those that the looks had, so any closed arm's stopped "
         "visits cannot be told from dropout. Give the export with the looks' ids, or state the "
         "share as dropout (--dropout)."
     )

@@ -13,8 +13,9 @@ from seqmixed.monitor.plan import Plan
 from seqmixed.monitor.plan_faults import family_faults, reversed_contrasts
 from seqmixed.monitor.request import LookRequest
 from seqmixed.monitor.rules import Monitor, Step
+from seqmixed.monitor.settings import COUNTED
 from seqmixed.monitor.tabulate import is_held_up
-from seqmixed.notes import Note, remark, warning
+from seqmixed.notes import Note, as_note, remark, warning
 from seqmixed.result import Table
 
 _FEW_DF = 60  # degrees of freedom below which estimated information can raise the error
@@ -67,6 +68,24 @@ def progress_notes(
             "one again."
         )
         yield remark("last-planned-look", text, masked=True)
+
+
+def accrual_notes(
+    monitor: Monitor, step: Step, request: LookRequest, notes: Sequence[Note]
+) -> Iterator[Note]:
+    """Guard a trial whose exposure grows, as its ``notes`` say, against a total that is a count."""
+    plan = monitor.plan
+    counted = plan.design is not None or (plan.total is not None and plan.timing in COUNTED)
+    stated = request.final or request.fraction is not None
+    if stated or not counted or not any(as_note(note).kind == "exposure-grew" for note in notes):
+        return
+    fault = "the plan's total counts rows or subjects, and takes no account of exposure to come"
+    remedy = "Give each look its fraction, such as the share of the planned exposure"
+    if step.final[0] and request.remakes is None:
+        raise SeqmixedError(
+            f"This look would end the trial, but {fault}. {remedy}, or flag the look as final."
+        )
+    yield warning("exposure-to-come", f"{fault}, so alpha is spent early. {remedy}.", masked=True)
 
 
 def _likely_slip(plan: Plan, evidence: Evidence, request: LookRequest) -> str:

@@ -15,7 +15,7 @@ from seqmixed.errors import SeqmixedError, listing
 from seqmixed.model.fit import Fit
 from seqmixed.monitor import repeated_p
 from seqmixed.monitor.alpha_spent import check_can_spend
-from seqmixed.monitor.cautions import plan_notes, progress_notes, result_notes
+from seqmixed.monitor.cautions import accrual_notes, plan_notes, progress_notes, result_notes
 from seqmixed.monitor.combination_looks import is_by_contrast, stage_notes
 from seqmixed.monitor.evidence import Evidence
 from seqmixed.monitor.export.intake import Export
@@ -70,6 +70,7 @@ def next_look(
     tested = True if request.test is None else family.select(request.test)
     step = monitor.step(evidence, request.final, tested)
     notes += progress_notes(monitor, step, evidence, request, earlier)
+    notes += accrual_notes(monitor, step, request, seen.notes)
     table = tabulate(monitor, step, earlier[-1].results if earlier else None)
     notes += [*stage_notes(monitor, step, table), *result_notes(monitor, step, evidence, table)]
     table[repeated_p.COLUMN] = repeated_p.for_new_look(monitor, table, earlier)

@@ -244,6 +244,8 @@ def _components(found: LookFit) -> dict[str, Any]:
         "cov_re": cov_re,
         "singular": fit.singular,
     }
+    if fit.model.labelled:  # the history of rows does not keep their order
+        kept["visit_labels"] = found.solution.population.matrices.visit_labels
     if fit.structure is not None:
         kept["structure"] = fit.structure
     if variances.correlation is not None:

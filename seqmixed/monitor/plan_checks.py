@@ -238,6 +238,11 @@ def _robust_conflicts(plan: PlanSettings) -> Iterator[str]:
         return
     if plan.model is None:
         yield "Robust inference needs a model. Estimates made elsewhere bring their own errors."
+    if plan.model is not None and plan.model.exposure and plan.statistic == "increment":
+        yield (
+            "statistic='increment' tests new rows alone, and would miss the events that come as a "
+            "row's exposure grows. Leave statistic out."
+        )
     if plan.inference == "score" and plan.statistic == "increment":
         yield "The score test is of all the data so far. Leave statistic out, or inference."
     by_power = plan.futility is not None and plan.futility.conditional_power is not None

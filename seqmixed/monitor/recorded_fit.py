@@ -21,6 +21,10 @@ def last_rows(model: Model, looks: Sequence[Look]) -> Clean:
     """The last look's rows, indexed by their place in the history. Their outcomes mean nothing."""
     entries = [look.entry for look in looks if look.entry is not None]
     frame = stack([entry.added for entry in entries]).drop(index=entries[-1].absent)
+    if model.labelled:
+        frame[model.time] = frame[model.time].cat.set_categories(
+            looks[-1].components["visit_labels"]
+        )
     outcomes = dict.fromkeys(model.roles().outcomes, 1.0)
     return model.read(frame.assign(**outcomes), looks[-1].arms)
 

@@ -201,6 +201,7 @@ def _visits(fit: Fit, planned: Any) -> tuple[list[Any], Array]:
         visits = np.array(check_numbers("visits", planned))
     elif model.time is None:
         visits = np.arange(max(round(len(fit.data) / fit.counts()["subjects"].sum()), 2))
+        visits += _starts_after_baseline(fit)  # a visit at time 0 would be taken for the baseline
     else:
         visits = np.unique(fit.data[model.time].to_numpy())
         most_rows = fit.data[model.subject].value_counts().max() if model.subject else len(visits)
@@ -223,7 +224,7 @@ def _curves(fit: Fit, visits: list[Any]) -> dict[str, Any]:
     model, effects = fit.model, fit.effects
     if model.time is None:
         return {"means": {arm: [mean] * len(visits) for arm, mean in effects.items()}}
-    if model.target.visits:
+    if model.target.visits or not model.has_slopes:
         curves = fit.curves(visits)
         if curves.isna().to_numpy().any():
             raise SeqmixedError(

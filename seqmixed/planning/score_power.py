@@ -9,7 +9,7 @@ from seqmixed.planning.large_sample import inverse_information, sandwich, weight
 from seqmixed.planning.planned_trial import PlannedTrial
 from seqmixed.result import Array
 
-_SKEWED = 0.01  # a contrast's skewness over its outcomes', from which the power is too far off
+_UNEVEN = 1.1  # the ratio of two arms' completers from which the power is too far off
 
 
 def tested_effects(
@@ -35,13 +35,15 @@ def tested_effects(
 
 def _check_balanced(trial: PlannedTrial) -> None:
     """The test's allowance for skewness moves its power, by an amount that is not integrated."""
-    sizes = np.bincount(trial.subjects.arm)
-    per_subject = trial.family.weights / sizes
-    skewness = per_subject**3 @ sizes / (per_subject**2 @ sizes) ** 1.5
-    if not trial.family.omnibus and np.abs(skewness).max() > _SKEWED:
+    weights, sizes = trial.family.weights, np.bincount(trial.subjects.arm)
+    completers = trial.completers(-1)
+    two_arms = (np.count_nonzero(weights, axis=1) == 2).all()
+    uneven = np.ptp(sizes) > 0 or completers.max() > _UNEVEN * completers.min()
+    if not trial.family.omnibus and (uneven or not two_arms):
         raise SeqmixedError(
             "The score test's power has an integral only for differences between two arms of one "
-            "size. Find the size with inference='robust', and then use simulate with this plan."
+            "size, with like dropout. Find the size with inference='robust', and then use simulate "
+            "with this plan."
         )
 
 

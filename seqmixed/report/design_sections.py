@@ -59,7 +59,7 @@ def _assumptions(design: Design) -> list[Part]:
     scenario, model, arms = design.scenario, design.plan.model, list(design.effects.index)
     is_slope = scenario.slopes is not None
     if model is not None:
-        is_slope = model.time is not None and not model.compare_at
+        is_slope = model.has_slopes
     columns = {
         "arm": arms,
         f"true {_effect_name(design, is_slope)}": design.effects.to_numpy(),

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from robust_cases import COLUMNS
 
-from seqmixed import Model, Plan, Scenario, SeqmixedError, Trial, boundaries, design
+from seqmixed import Model, Plan, Scenario, SeqmixedError, Trial, boundaries, design, read_table
 
 RATES = Model("y ~ arm", "arm", subject="id", family="poisson", exposure="years")
 BY_VISIT = "y ~ arm * C(t)"
@@ -134,3 +134,67 @@ def test_a_formula_without_time_compares_means(options):
     assert "per unit" not in looks[0].summary()
     designs = [design(Plan(m, control="c"), scenario, [12]) for m in (plain, stated)]
     assert designs[0].power == pytest.approx(designs[1].power)
+    pilots = [Scenario.from_fit(model.fit(rows)) for model in (plain, stated)]
+    powers = [design(Plan(plain, control="c"), pilot, [12]).power for pilot in pilots]
+    assert powers[0] == pytest.approx(powers[1])
+
+
+def test_a_count_as_total_does_not_end_a_trial_whose_exposure_grows():
+    events = np.random.default_rng(1).poisson(0.5, (100, 3)).cumsum(axis=1)
+    people = pd.DataFrame({"id": range(100), "arm": ["c", "a"] * 50})
+    exports = [people.assign(y=events[:, k], years=k + 1)[:n] for k, n in enumerate((50, 80, 100))]
+    trial = Trial(Plan(RATES, control="c", total=100))
+    trial.look(exports[0])
+    assert "exposure-to-come" in kinds(trial.look(exports[1]))
+    with pytest.raises(SeqmixedError, match="would end the trial.*its fraction"):
+        trial.look(exports[2])
+    assert not trial.look(exports[2], fraction=0.9).ended
+    with pytest.raises(SeqmixedError, match="exposure grows"):
+        trial.plan.replace(statistic="increment")
+
+
+def test_a_designs_information_times_a_trial_whose_exposure_grows():
+    scenario = Scenario(means={"c": 1.5, "a": 1.5}, subjects=3000, dispersion=0.5, exposure=2)
+    total = design(Plan(RATES, control="c"), scenario, [1]).table()["information"].iloc[-1]
+    rows = scenario.generate(1, RATES)
+    half = rows.assign(y=np.random.default_rng(1).binomial(rows.y.astype(int), 0.5), years=1)
+    trial = Trial(Plan(RATES, control="c", timing="information", total=total))
+    assert trial.look(half).fraction == pytest.approx((1 / 1.75) / (2 / 2.5), rel=0.06)
+
+
+def test_a_loaded_record_keeps_the_order_of_labelled_visits(tmp_path):
+    rows = visits(60).query("t < 12 or id < 50").assign(t=lambda d: "Week " + d.t.astype(str))
+    model = Model(BY_VISIT, **COLUMNS, covariance="unstructured", compare_at="Week 12")
+    stages = {"procedure": "combination", "fractions": [0.5, 1], "sides": 1}
+    trial = Trial(Plan(model, control="c", timing="subjects", total=240, **stages))
+    trial.look(rows)
+    trial.save(tmp_path / "trial.json")
+    both = trial, Trial.load(tmp_path / "trial.json")
+    stages = [own.next_stage(least=1, most=2000, effect=0.5, dropout=0.3) for own in both]
+    pd.testing.assert_frame_equal(*(stage.table() for stage in stages))
+
+
+def test_a_mark_for_missing_is_not_recoded_as_a_blank(tmp_path):
+    flags = ["Y", "", "", "NA"] * 10
+    rows = pd.DataFrame({"id": range(40), "arm": ["c"] * 20 + ["a"] * 20, "y": flags})
+    rows.to_csv(tmp_path / "flags.csv", index=False)
+
+    def look(export, **more):
+        recipe = {"recode": {"y": {"Y": 1, "": 0} | more}}
+        plan = Plan(Model("y ~ arm", "arm", family="binomial"), control="c", data=recipe)
+        return Trial(plan).look(export, final=True)
+
+    with pytest.raises(SeqmixedError, match="knows only"):
+        look(rows)
+    with pytest.raises(SeqmixedError, match=r"labels=\['y'\]"):
+        look(read_table(tmp_path / "flags.csv"), NA="")
+    assert look(read_table(tmp_path / "flags.csv", labels=["y"]), NA="").rows == (15, 15)
+
+
+@pytest.mark.parametrize("change", ["I(y - base)", "np.log(y / base)"])
+def test_a_pilot_of_repeated_changes_without_time_keeps_its_effect(change):
+    rows = visits().assign(base=20.0, y=lambda d: 20 + d.y + (d.arm == "a"))
+    model = Model(f"{change} ~ arm", "arm", subject="id", random="~ 1")
+    fit = model.fit(rows)
+    found = design(Plan(model, control="c"), Scenario.from_fit(fit), [3])
+    assert np.diff(found.effects) == pytest.approx(np.diff(fit.effects))

@@ -8,7 +8,17 @@ from numpy.testing import assert_allclose
 from robust_cases import EVENT_LOOKS, LINES, events, gee
 from scipy import stats
 
-from seqmixed import Model, Plan, Scenario, SeqmixedError, Trial, design, replay, simulate
+from seqmixed import (
+    Model,
+    Plan,
+    Scenario,
+    SeqmixedError,
+    Trial,
+    design,
+    replay,
+    sample_size,
+    simulate,
+)
 
 CASES = {case["name"]: case for case in reference("gee")["cases"]}
 LOGISTIC = Model("y ~ arm", "arm", family="binomial")
@@ -53,12 +63,13 @@ def test_two_equal_groups_have_welchs_statistic(model, rows):
     assert only_look(model, rows).statistic[0] == pytest.approx(welch.statistic)
 
 
-def test_the_interval_of_a_rate_ratio_is_fiellers():
+def test_the_interval_of_a_rate_ratio_is_nearly_fiellers():
+    """It differs by the allowance for skewness, since the rates differ at its limits."""
     c, a = counts()
     row = only_look(RATES, groups(c=c, a=a)).iloc[0]
     t, (var_c, var_a) = row["boundary"], (stats.sem(c) ** 2, stats.sem(a) ** 2)
     quadratic = c.mean() ** 2 - t**2 * var_c, -2 * a.mean() * c.mean(), a.mean() ** 2 - t**2 * var_a
-    assert_allclose([row["ratio_lower"], row["ratio_upper"]], np.sort(np.roots(quadratic)), 1e-6)
+    assert_allclose([row["ratio_lower"], row["ratio_upper"]], np.sort(np.roots(quadratic)), 0.04)
 
 
 def test_with_few_events_a_limit_is_infinite_and_the_trial_still_saves_and_reports(tmp_path):
@@ -151,6 +162,9 @@ def test_unequal_arms_keep_each_sides_level_but_have_no_design():
         within_error(simulate(plan, scenario, [1], 6000, 1), "power", 0.025, errors=3)
     with pytest.raises(SeqmixedError, match="inference='robust', and then use simulate"):
         design(plan, scenario, [1])
+    nearly = Scenario(means={"c": 2, "a": 1}, ratio=[5, 6])
+    with pytest.raises(SeqmixedError, match="two arms of one size"):
+        sample_size(plan, nearly, [1])
     assert design(plan.replace(inference="robust"), scenario, [1]).power == pytest.approx(
         0.025, 0.01
     )

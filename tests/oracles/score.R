@@ -14,9 +14,11 @@ score <- function(formula, family, data, name, value) {
   scores <- vcovCR(step, data$subject, "CR2", form = "estfun")[k, ]
   t <- unname(coef(step)[k] / sqrt(vcovCR(step, data$subject, "CR2")[k, k]))
   # Hall's transformation, with one skewness for the contributions of both arms.
-  treated <- tapply(data$arm != "placebo", data$subject, any)
-  weight <- ifelse(treated, 1 / sum(treated), -1 / sum(!treated)); e <- scores / weight
-  g <- mean(e^3) / mean(e^2)^1.5 * sum(weight^3) / sum(weight^2)^1.5
+  side <- ifelse(tapply(data$arm != "placebo", data$subject, any), 1, -1)
+  by_row <- split(drop(weighted %*% solve(crossprod(weighted))[, k]), data$subject)
+  adjustments <- attr(vcovCR(step, data$subject, "CR2"), "adjustments")
+  cubes <- mapply(function(a, w) sum((a %*% w)^2)^1.5, adjustments, by_row)
+  g <- sum(side * scores^3) / sum(scores^2)^1.5 * sum(side * cubes) / sum(cubes)
   t + g * t^2 / 3 + g^2 * t^3 / 27 + g / 6
 }
 both <- function(...) sapply(c(0, -0.2), function(value) score(..., value = value))

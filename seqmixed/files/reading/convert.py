@@ -72,6 +72,7 @@ def _labels(cells: Cells, options: Options, declared_text: bool) -> Any:
         return _categories(cells)
     if options.marks_stay:
         return cells.written.text()
+    options.blanked.append(cells.name)
     if "NA" in cells.written.values:
         first = cells.written.cite(cells.written.values.index("NA"))
         options.notes.append(

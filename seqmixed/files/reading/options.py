@@ -22,7 +22,7 @@ def folded_names(argument: str, names: Any) -> frozenset[str]:
 
 @dataclass(frozen=True)
 class Options:
-    """The checked arguments of one reading. Each stage adds to ``notes`` and ``unread``.
+    """The checked arguments of one reading. Each stage adds to its lists.
 
     ``also`` tells further columns in use by their header. If ``loaded`` is given, a column that is
     neither in use nor named there is not read at all. With ``marks_stay``, a mark such as NA among
@@ -42,6 +42,7 @@ class Options:
     marks_stay: bool = False
     notes: list[Note] = field(default_factory=list)
     unread: list[str] = field(default_factory=list)
+    blanked: list[str] = field(default_factory=list)  # text columns whose marks became missing
 
     def needs(self, name: str) -> bool:
         """Whether the caller will use this column."""

@@ -46,6 +46,8 @@ class BatchScore:
         weighted = Weighted(cells, precision, functions)
         residuals = (group.y - cells.spread(mean)) / cells.spread(variance)
         step = weighted.coefficients(residuals)
-        scores = weighted.scores(residuals - cells.spread(cells.times(step[:, None])[:, 0]))
-        arm = cells.spread(np.where(cells.seen.any(axis=1), cells.arm, -1))
-        return ScoreEstimates.of(step @ functions.T, scores, arm, weights)
+        left = residuals - cells.spread(cells.times(step[:, None])[:, 0])
+        found, scores = weighted.estimates(step @ functions.T, left)
+        own = np.einsum("tumm->tmu", found.own)  # trials, contrasts, cells
+        by_cell = np.broadcast_to(weights[:, cells.arm].swapaxes(0, 1), own.shape)
+        return ScoreEstimates.of(found.effects, scores, cells.spread(own), cells.spread(by_cell))

@@ -45,6 +45,10 @@ def recode(rows: Rows, name: str, codes: Codes) -> None:
     """Replace a column by its numbers. A value that is not listed is refused; a blank may stay."""
     column = rows.column(name)
     position, blank = position_among(column, list(codes)), is_blank(column)
+    if codes.get("", "") != "":  # a mark such as NA must not get the number of a blank
+        _check_marks_were_kept(rows, name)
+        blank = blank & (column.isna() | (column.astype(str).str.strip() == "")).to_numpy()
+        position = np.where(~blank & (position == list(codes).index("")), -1, position)
     if (unknown := (position < 0) & ~blank).any():
         raise SeqmixedError(
             f"Column {name!r} has {existing(column[unknown])} in {first_rows(column, unknown)}, "
@@ -60,3 +64,11 @@ def recode(rows: Rows, name: str, codes: Codes) -> None:
         found = count(filled, "blank")
         text = f"{found} in {name!r} got the number that data.recode gives."
         rows.notes.append(remark("blanks-recoded", text, masked=f"{found} recoded."))
+
+
+def _check_marks_were_kept(rows: Rows, name: str) -> None:
+    if fold(name) in map(fold, rows.frame.attrs.get("blanked", ())):
+        raise SeqmixedError(
+            f"data.recode gives a number to the blanks of {name!r}, but read_table has made blanks "
+            f"of marks such as NA there. Read the file with labels=[{name!r}], which keeps them."
+        )
