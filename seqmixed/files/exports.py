@@ -38,7 +38,10 @@ def read_export(
     else:
         text = [name for name in (roles.subject, roles.arm, *recipe.ids_within) if name]
         columns = [*recipe.columns(roles), *also]
-        options = checked_options(text=text, columns=columns, labels=recipe.labels, **reading)
+        # Where a blank gets a number, a mark such as NA must stay apart from it.
+        filled = [name for name, codes in recipe.recode.items() if codes.get("", "") != ""]
+        labels = [*recipe.labels, *filled]
+        options = checked_options(text=text, columns=columns, labels=labels, **reading)
         large = checked_file(path, limits.DATA_FILE_BYTES).stat().st_size > _LARGE_BYTES
         options = replace(
             options,

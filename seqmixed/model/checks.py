@@ -1,5 +1,6 @@
 """Whether a model answers its question on these data: refusals, and notes on what was done."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from seqmixed import limits
 from seqmixed.errors import SeqmixedError, listing
-from seqmixed.model.columns import first_rows
+from seqmixed.model.columns import first_rows, fold
 from seqmixed.model.covariates import TimeColumn
 from seqmixed.model.estimand import visit_name
 from seqmixed.model.formula import Side, quote
@@ -88,7 +89,7 @@ def baseline_notes(model: Specification, data: Clean) -> list[Note]:
     subjects = data.frame[model.subject].nunique() if model.subject else 0
     if 2 * first.sum() < subjects:
         doubt = f"but only {first.sum()} of {subjects} subjects have it. Leave out screening rows."
-    elif not (model.labelled or model.visits or visit == 0):
+    elif not (model.visits or visit == 0 or re.fullmatch(r"baseline|\D*0", fold(visit))):
         doubt = (
             "which is not time 0. That is right only if it precedes randomisation; otherwise add "
             "the baseline rows. Listing the model's visits confirms it."
@@ -98,6 +99,20 @@ def baseline_notes(model: Specification, data: Clean) -> list[Note]:
             remark("baseline-visit", f"In this model {text}.", masked=f"In this model {masked}.")
         ]
     return [warning("baseline-visit", f"{text}, {doubt}", masked=f"{masked}, which may be wrong.")]
+
+
+def check_same_baseline(matrices: Matrices, rows: Rows) -> None:
+    """Refuse a look whose earliest visit is not the one that ``post_baseline`` has learnt."""
+    model = matrices.model
+    if (
+        model.right.calls("post_baseline")
+        and matrices.times(matrices.reference).min() != rows.time.min()
+    ):
+        (now,) = matrices.visits_at(rows.time.min(keepdims=True))
+        raise SeqmixedError(
+            f"The earliest visit is now {model.time} {visit_name(now)}, which is not the first "
+            "look's baseline. Write the baseline visit as before, and leave out any rows before it."
+        )
 
 
 def check_baseline_rows(model: Specification, earliest: Any, planned: Any) -> None:

@@ -91,6 +91,7 @@ def fit_look(model: Specification, data: Clean, seen: Seen, in_trial: bool = Tru
     y, name = outcome.to_numpy(), str(outcome.name)
     sample = Sample(matrices, seen.frame, seen.looks[-1])
     every_row = rows = sample.present(y)
+    checks.check_same_baseline(matrices, rows)
     checks.check_variation(model, data, rows, name)
     notes += checks.first_visit_notes(model, data, rows)
     locked, failure = len(seen.looks) > 1, None

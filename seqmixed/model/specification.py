@@ -349,7 +349,7 @@ class Specification:
             covariates,
             categorical,
             visit_labels=(self.visits or ()) if self.labelled else None,
-            ordered_visits=counts_lags(self.structures),
+            ordered_visits=counts_lags(self.structures) or bool(self.right.calls("post_baseline")),
             exposure=self.exposure,
         )
 

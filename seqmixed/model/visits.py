@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from seqmixed.errors import SeqmixedError, listing, suggest
-from seqmixed.model.columns import as_labels, first_rows, fold, label
+from seqmixed.model.columns import as_labels, as_written, first_rows, fold, label
 from seqmixed.result import Array
 
 
@@ -19,6 +19,8 @@ def read_visit_labels(column: pd.Series, declared: Sequence[str], ordered: bool)
     labels = as_labels(column)
     if not declared and isinstance(column.dtype, pd.CategoricalDtype):
         declared = [label(level) for level in column.cat.categories]  # the unused ones too
+        if declared == sorted(declared) and _are_numbered(by_number := _by_number(declared)):
+            declared = by_number  # nobody means "Week 12" to come before "Week 2"
     elif not declared and ordered:
         _check_numbered(str(column.name), list(labels.categories))
     spelling = {fold(visit): visit for visit in reversed(declared or labels.categories)}
@@ -34,13 +36,20 @@ def read_visit_labels(column: pd.Series, declared: Sequence[str], ordered: bool)
     return pd.Categorical.from_codes(codes[labels.codes], pd.Index(order, dtype=object))
 
 
-def _check_numbered(name: str, labels: list[str]) -> None:
+def _by_number(labels: Sequence[str]) -> list[str]:
+    return list(as_written(pd.Series(labels, dtype=object)).categories)
+
+
+def _are_numbered(labels: Sequence[str]) -> bool:
     """Labels such as "Week 2" and "Week 10", perhaps after "Baseline", have an evident order."""
     later = labels[1:] if labels and fold(labels[0]) == "baseline" else labels
-    stems = {re.sub(r"\d+", "#", fold(text), count=1) for text in later}
-    if len(stems) > 1:
+    return len({re.sub(r"\d+", "#", fold(text), count=1) for text in later}) <= 1
+
+
+def _check_numbered(name: str, labels: list[str]) -> None:
+    if not _are_numbered(labels):
         raise SeqmixedError(
-            f"The covariance depends on the order of the visits, and the labels in {name!r} do not "
+            f"The model depends on the order of the visits, and the labels in {name!r} do not "
             f"show it: {listing(map(repr, labels), 12)}. List them in order as the model's visits, "
             "or make the column a pandas Categorical with its categories in order."
         )

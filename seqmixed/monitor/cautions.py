@@ -77,7 +77,11 @@ def accrual_notes(
     plan = monitor.plan
     counted = plan.design is not None or (plan.total is not None and plan.timing in COUNTED)
     stated = request.final or request.fraction is not None
-    if stated or not counted or not any(as_note(note).kind == "exposure-grew" for note in notes):
+    grew = any(as_note(note).kind == "exposure-grew" for note in notes)
+    # A first look cannot show growth, so with one row a subject it must not end the trial unasked.
+    one_row = plan.model is not None and plan.model.exposure and plan.model.time is None
+    may_grow = one_row and monitor.look == 0 and step.final[0] and request.replayed is None
+    if stated or not counted or not (grew or may_grow):
         return
     fault = "the plan's total counts rows or subjects, and takes no account of exposure to come"
     remedy = "Give each look its fraction, such as the share of the planned exposure"

@@ -175,9 +175,11 @@ def _rejection(plan: Plan, family: Family, sides: Sides | None, side: int) -> tu
         return _direction(plan, sides, side)
     margin = f"the margin of {plan.margin:g}"
     if plan.model is not None and plan.model.ratio:
-        margin += " on the log scale"
+        margin = f"the margin, a ratio of {math.exp(-plan.sign * min(plan.margin, 700)):.4g}"
     if sides is None:
         beyond = "above minus" if plan.sign > 0 else "below"
+        if plan.model is not None and plan.model.ratio:
+            beyond = beyond.removesuffix(" minus")
         return "difference", f"the contrast is {beyond} {margin}"
     if plan.better is None:
         return (

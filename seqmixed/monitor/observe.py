@@ -123,7 +123,8 @@ def _check_stage_is_new(plan: Plan, history: Reconciled) -> None:
 
 def _tests_new_data(plan: Plan, earlier: Sequence[Look]) -> bool:
     rejected = bool(earlier) and "reject" in set(earlier[-1].results["decision"])
-    return plan.statistic == "increment" or (plan.procedure == "conditional" and rejected)
+    restarted = plan.procedure == "conditional" and rejected
+    return plan.statistic == "increment" or plan.procedure == "combination" or restarted
 
 
 def _as_corrected(history: Reconciled) -> list[Array]:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from robust_cases import COLUMNS
 
 from seqmixed import Model, Plan, Scenario, SeqmixedError, Trial, boundaries, design, read_table
+from seqmixed.files.exports import read_export
 
 RATES = Model("y ~ arm", "arm", subject="id", family="poisson", exposure="years")
 BY_VISIT = "y ~ arm * C(t)"
@@ -198,3 +199,77 @@ def test_a_pilot_of_repeated_changes_without_time_keeps_its_effect(change):
     fit = model.fit(rows)
     found = design(Plan(model, control="c"), Scenario.from_fit(fit), [3])
     assert np.diff(found.effects) == pytest.approx(np.diff(fit.effects))
+
+
+def labelled(rows, names=("Baseline", "Week 8", "Week 12")):
+    return rows.assign(t=rows.t.map(dict(zip((4, 8, 12), names, strict=True))))
+
+
+CLDA = Model.from_template("clda", outcome="y", **COLUMNS, compare_at="Week 12")
+
+
+def test_visits_in_another_case_are_the_same_and_a_renamed_baseline_is_refused():
+    rows = visits()
+
+    def second_look(*names):
+        trial = Trial(Plan(CLDA, control="c"))
+        trial.look(labelled(rows[rows.id < 40]), fraction=0.5)
+        return trial.look(labelled(rows, names), final=True).table()
+
+    as_before = second_look("Baseline", "Week 8", "Week 12")
+    pd.testing.assert_frame_equal(second_look("BASELINE", "WEEK 8", "week 12"), as_before)
+    with pytest.raises(SeqmixedError, match="Write the baseline visit as before"):
+        second_look("Week 0", "Week 8", "Week 12")
+
+
+def test_a_constrained_baseline_needs_the_order_of_its_labels():
+    names = ("Zero hour", "Week 8", "Week 12")
+    with pytest.raises(SeqmixedError, match="List them in order"):
+        CLDA.fit(labelled(visits(), names))
+    assert "baseline-visit" in kinds(CLDA.fit(labelled(visits(), names).astype({"t": "category"})))
+    listed = Model.from_template("clda", outcome="y", **COLUMNS, compare_at="Week 12", visits=names)
+    assert_allclose(
+        listed.fit(labelled(visits(), names)).effects, CLDA.fit(labelled(visits())).effects
+    )
+
+
+def test_an_alphabetical_categorical_does_not_reorder_numbered_visits():
+    rows = labelled(visits(), ("Week 4", "Week 8", "Week 12")).sample(frac=0.8, random_state=1)
+    model = Model(BY_VISIT, **COLUMNS, covariance="ar1", compare_at="Week 12")
+    assert_allclose(model.fit(rows.astype({"t": "category"})).effects, model.fit(rows).effects)
+
+
+def test_a_respelt_covariate_leaves_a_combination_test_as_it_is():
+    rng = np.random.default_rng(53)
+    rows = pd.DataFrame({"id": range(120), "arm": list("ca" * 30 + "caa" * 20)})
+    rows = rows.assign(sex=rng.choice(["M", "F"], 120), y=rng.normal(size=120))
+    model, found = Model("y ~ sex + arm", "arm", subject="id"), []
+    for export in (rows, rows.assign(sex=rows.sex.map({"M": "Male", "F": "Female"}))):
+        trial = Trial(
+            Plan(model, control="c", sides=1, procedure="combination", fractions=[0.5, 1])
+        )
+        trial.look(rows[:60])
+        found.append(trial.look(export).table().statistic[0])
+    assert found[0] == pytest.approx(found[1])
+
+
+def test_a_first_look_with_exposure_ends_the_trial_only_if_it_is_flagged():
+    rows = pd.DataFrame(
+        {"id": range(60), "arm": ["c", "a"] * 30, "y": [0, 1, 3] * 20, "years": 0.5}
+    )
+    trial = Trial(Plan(RATES, control="c", total=60))
+    with pytest.raises(SeqmixedError, match="would end the trial"):
+        trial.look(rows)
+    assert trial.look(rows, final=True).final
+
+
+def test_a_mark_among_numeric_flags_is_not_recoded_as_a_blank(tmp_path):
+    rows = pd.DataFrame({"arm": ["c"] * 20 + ["a"] * 20, "y": ["1.0", "", "", "NA"] * 10})
+    rows.to_csv(path := tmp_path / "flags.csv", index=False)
+    recipe = {"recode": {"y": {"1": 1, "": 0, "NA": ""}}}
+    plan = Plan(Model("y ~ arm", "arm", family="binomial"), control="c", data=recipe)
+    with pytest.raises(SeqmixedError, match="labels="):
+        Trial(plan).look(read_table(path), final=True)
+    as_commands_read_it = read_export(path, plan.recipe, plan.model.roles())
+    for export in (as_commands_read_it, read_table(path, labels=["y"])):
+        assert Trial(plan).look(export, final=True).rows == (15, 15)

@@ -35,6 +35,8 @@ def convert(
         return _labels(cells, options, declared_text)
     if declared_text and _are_codes(cells):
         return _categories(cells)
+    if cells.written and not (declared_text or options.marks_stay):
+        options.blanked.append(cells.name)
     if not cells.values:
         as_text = cells.written and (declared_text or options.marks_stay)
         return (

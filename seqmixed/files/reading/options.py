@@ -42,7 +42,7 @@ class Options:
     marks_stay: bool = False
     notes: list[Note] = field(default_factory=list)
     unread: list[str] = field(default_factory=list)
-    blanked: list[str] = field(default_factory=list)  # text columns whose marks became missing
+    blanked: list[str] = field(default_factory=list)  # columns whose marks became missing
 
     def needs(self, name: str) -> bool:
         """Whether the caller will use this column."""

@@ -11,6 +11,7 @@ from seqmixed.model.columns import (
     MISSING_MARKS,
     as_labels,
     as_numbers,
+    fold,
     id_key,
     looks_numeric,
     whole_text,
@@ -95,3 +96,22 @@ def blank_marks(rows: Rows, roles: Roles) -> None:
         column = rows.column(name)
         marks = [level for level in column.cat.categories if str(level).strip() in MISSING_MARKS]
         rows.put(name, column.cat.remove_categories(marks))
+
+
+def spell_visits(rows: Rows, name: str, before: Sequence[str]) -> None:
+    """Write the visits' labels as the last look did, where only case or spaces differ."""
+    column, spelling = rows.column(name), {fold(visit): visit for visit in before}
+    if not spelling:
+        return
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    written = column.cat.categories if declared else column.dropna().unique()
+    changes = {own: spelling[fold(own)] for own in written if spelling.get(fold(own), own) != own}
+    if not changes:
+        return
+    spelt = column.astype(object).map(lambda own: changes.get(own, own))
+    order = list(dict.fromkeys(changes.get(own, own) for own in written))
+    rows.put(name, pd.Categorical(spelt, order) if declared else spelt)
+    text = f"The visits {listing(map(repr, changes), 8)} are read as the last look wrote them."
+    rows.notes.append(
+        remark("visits-respelt", text, masked="Visits are spelt as at the last look.")
+    )

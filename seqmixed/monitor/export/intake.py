@@ -48,6 +48,8 @@ def take_in(plan: Plan, earlier: Sequence[Look], export: Export) -> Prepared:
     elif roles.subject and earlier and rows.has(roles.subject):
         seen = [look.entry.added[roles.subject] for look in earlier if look.entry]
         continuity.match_ids(rows, roles.subject, set().union(*map(pd.unique, seen)))
+    if earlier and roles.time and rows.has(roles.time):
+        continuity.spell_visits(rows, roles.time, earlier[-1].components.get("visit_labels", ()))
     rows.frame.attrs |= {"notes": rows.notes, "ids_as_written": as_released}
     return spelt_as_planned(plan, Prepared(rows.frame, () if as_released else prepared.account))
 

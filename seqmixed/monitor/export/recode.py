@@ -45,6 +45,8 @@ def recode(rows: Rows, name: str, codes: Codes) -> None:
     """Replace a column by its numbers. A value that is not listed is refused; a blank may stay."""
     column = rows.column(name)
     position, blank = position_among(column, list(codes)), is_blank(column)
+    numerals = [float(value) if value.isdecimal() else value for value in codes]  # 1 may be "1.0"
+    position = np.where(position < 0, position_among(column, numerals), position)
     if codes.get("", "") != "":  # a mark such as NA must not get the number of a blank
         _check_marks_were_kept(rows, name)
         blank = blank & (column.isna() | (column.astype(str).str.strip() == "")).to_numpy()
