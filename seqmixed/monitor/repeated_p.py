@@ -121,10 +121,12 @@ def _levels(monitor: Monitor, alpha: float) -> Array:
     plan, history = monitor.plan, monitor.thresholds.history
     spent = np.array([inputs.level[0] for inputs in history])
     one_statistic = len(monitor.family.names) == 1 or monitor.combination is not None
+    # Peto's interim boundaries do not move with alpha, and alone exceed a small one.
+    refits = plan.form is not None and plan.form.family != "peto"
     factor = 1.0
     if monitor.spending.family not in ("listed", "callable"):
         spending = replace(monitor.spending, total=alpha)
-    elif plan.shape and one_statistic and not plan.binding and not monitor.family.omnibus:
+    elif refits and one_statistic and not plan.binding and not monitor.family.omnibus:
         fitted = float(np.clip(alpha, 1e-10, _LARGEST_SHAPE))
         spending, factor = planned_spending(plan, monitor.family, fitted), alpha / fitted
     else:

@@ -41,6 +41,8 @@ from seqmixed.result import Array
 
 __all__ = ["NEVER", "Comparison", "Decisions", "Monitor", "Step"]
 
+_TIE = 1e-8  # equal counts put a statistic on a futility bound of zero, but for rounding
+
 
 class Monitor:
     """A plan applied, look by look, to a batch of trials.
@@ -366,7 +368,8 @@ class Monitor:
             bound = self._power_bound(found, information, candidates)
         if rule is not None and rule.binding:
             history[-1] = history[-1]._replace(lower=bound[:, 0])
-        self.decisions.futile_at[candidates & (self.plan.sign * found.z <= bound)] = self.look
+        futile = self.plan.sign * found.z <= bound + _TIE
+        self.decisions.futile_at[candidates & futile] = self.look
         return bound
 
     def _power_bound(

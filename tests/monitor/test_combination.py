@@ -189,6 +189,18 @@ def test_a_plan_rejects_just_when_alpha_passes_the_repeated_p_value(options):
         assert last_look(p_value * 0.99)["decision"][row] != "reject"
 
 
+@pytest.mark.parametrize(
+    "shape", ["peto", "pocock", "obf", "wang-tsiatis(0.25)", "whitehead", "optimal(0.8)"]
+)
+def test_every_shape_has_repeated_p_values_however_strong_the_result(shape):
+    plan, found = Plan(control="c", sides=1, shape=shape, fractions=[0.5, 1]), []
+    for z in (-9, 1, 4.5, 30):
+        trial = Trial(plan)
+        trial.look({"a - c": (0.0, 2**0.5)})
+        found.append(trial.look({"a - c": (z, 1.0)}).table()["p_repeated"][0])
+    assert found[0] > found[1] > plan.alpha > found[2] > found[3]
+
+
 def test_a_large_look_leaves_its_repeated_p_values_to_be_asked_for():
     trial = Trial(Plan(control="c", sides=1, procedure="bonferroni"))
     trial.look({f"a{k} - c": (k / 4, 1.0) for k in range(13)}, final=True)

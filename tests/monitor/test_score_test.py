@@ -191,3 +191,11 @@ def test_a_wald_crossing_that_the_score_test_lacks_is_warned_of(extra, warned):
     assert look.table().decision[0] == "reject"
     assert (only_look(RATES, rows).decision[0] != "reject") == warned
     assert ("close-crossing" in {note.kind for note in look.notes}) == warned
+
+
+@pytest.mark.parametrize("events", range(5, 12))
+def test_equal_arms_are_on_a_futility_bound_of_zero_whatever_the_rounding(events):
+    for better in ("higher", "lower"):
+        plan = Plan(LOGISTIC, control="c", better=better, futility=[0])
+        look = Trial(plan).look(responders(c=events, a=events), fraction=0.5)
+        assert look.table().decision[0] == "futile"

@@ -48,7 +48,7 @@ def the_table_agrees_with_its_decisions(case, trial, steps, folder):
     if plan.run == 1:
         assert (size < boundary)[~rejected].all()
         assert (size[rejected] >= 0).all()
-    assert list(plan.sign * table.statistic <= plan.sign * table.futility_bound) == list(futile)
+    assert list(plan.sign * (table.statistic - table.futility_bound) <= 1e-8) == list(futile)
     if plan.shape is None and plan.later_levels is None:
         assert (table.alpha_spent <= plan.alpha * (1 + 1e-9)).all()
 
@@ -245,7 +245,7 @@ def an_enlarged_trial_goes_on_and_verifies(case, trial, steps, folder):
 
 
 def a_record_verifies_and_is_reported(case, trial, steps, folder):
-    path, rows = folder / f"{case.seed}.json", subjects(case)
+    path, rows = folder / f"{case.seed}-verified.json", subjects(case)
     exports = [export(case, so_far) for so_far, _ in steps]
     if len(steps[-1][0]) < len(rows):
         exports.append(export(case, rows))
