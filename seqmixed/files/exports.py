@@ -15,6 +15,7 @@ from seqmixed.model.columns import fold
 from seqmixed.model.frame import Roles
 from seqmixed.model.layout_checks import TELLING_COLUMNS
 from seqmixed.monitor.export.recipe import Recipe
+from seqmixed.monitor.export.recode import fills_blanks
 from seqmixed.monitor.export.wide import may_be_a_visit
 
 # In a smaller file the other columns cost nothing, and can explain why rows repeat.
@@ -39,7 +40,7 @@ def read_export(
         text = [name for name in (roles.subject, roles.arm, *recipe.ids_within) if name]
         columns = [*recipe.columns(roles), *also]
         # Where a blank gets a number, a mark such as NA must stay apart from it.
-        filled = [name for name, codes in recipe.recode.items() if codes.get("", "") != ""]
+        filled = [name for name, codes in recipe.recode.items() if fills_blanks(codes)]
         labels = [*recipe.labels, *filled]
         options = checked_options(text=text, columns=columns, labels=labels, **reading)
         large = checked_file(path, limits.DATA_FILE_BYTES).stat().st_size > _LARGE_BYTES

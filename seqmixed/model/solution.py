@@ -95,10 +95,14 @@ class Solution:
         residuals = working_residuals(family, self.rows.y, predictor)
         return replace(self.rows, y=residuals, predictor=predictor)
 
+    @cached_property
+    def _root(self) -> Array:
+        """A root of the coefficients' covariance under the working model."""
+        return root_and_null(self.fitted.products(self.working_rows)[:-1, :-1])[0]
+
     def robust(self, functions: Array) -> RobustEstimates:
         """Effects with the sandwich covariance."""
-        rows = self.working_rows
-        root = root_and_null(self.fitted.products(rows)[:-1, :-1])[0]
+        rows, root = self.working_rows, self._root
         found = contributions(self.fitted, rows, functions, root, rows.subject.max() + 1)
         return RobustEstimates.of(
             effects=(functions @ self.fitted.coefficients)[None],
@@ -112,8 +116,8 @@ class Solution:
     def score_test(self, weights: Array, values: Array) -> ScoreEstimates:
         """A `seqmixed.model.score.ScoreTest` of the model's own effects."""
         fitted, functions = self.fitted, weights @ self.effects.functions
-        root = root_and_null(fitted.products(self.working_rows)[:-1, :-1])[0]
-        null = nearest_null(fitted.coefficients[None], (root @ root.T)[None], functions, values)[0]
+        cov = self._root @ self._root.T
+        null = nearest_null(fitted.coefficients[None], cov[None], functions, values)[0]
         predictor = bounded(
             self.working_rows.predictor + self.rows.x @ (null - fitted.coefficients)
         )

@@ -16,10 +16,7 @@ from seqmixed.result import Array, Table
 def has_effect_scale(plan: Plan, look: Look) -> bool:
     """Whether the statistic that is tested is the estimate over its standard error."""
     restarted = plan.procedure == "conditional" and "reject" in set(look.results["decision"])
-    own_statistic = plan.statistic == "increment" or plan.procedure == "combination"
-    return not (
-        plan.contrasts == "omnibus" or restarted or own_statistic or plan.inference == "score"
-    )
+    return plan.tests_the_estimate and not restarted
 
 
 def knows_looks_ahead(plan: Plan, made: int) -> bool:

@@ -72,7 +72,8 @@ def observe(
     family = plan.family(rows.arms)
     python = _unchanged_python(model, rows, earlier)
     history = reconcile([look.entry for look in earlier if look.entry], rows)
-    _check_stage_is_new(plan, history)
+    if earlier and plan.procedure == "combination":
+        _check_stage_is_new(history, rows.roles.arm)
     looks = _as_corrected(history) if _tests_new_data(plan, earlier) else history.looks
     incomplete = earlier[0].components.get("incomplete", ()) if earlier else ()
     planned, closing = _planned_visits(plan, rows), family.select_arms(close)
@@ -112,8 +113,8 @@ def observe(
     )
 
 
-def _check_stage_is_new(plan: Plan, history: Reconciled) -> None:
-    if plan.procedure == "combination" and history.vanished > 0.5:
+def _check_stage_is_new(history: Reconciled, arm: str) -> None:
+    if history.vanished(arm) > 0.5:
         raise SeqmixedError(
             "Most rows of the last look are not in this export. If they have come back under other "
             "ids or times, the combination test would count them twice. Give all the rows so far, "

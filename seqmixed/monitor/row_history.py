@@ -62,8 +62,7 @@ class Reconciled:
 
     ``seen`` holds every row so far, and ``looks`` each look's positions in it, the new one last.
     Rows with the same ``visits`` code are one measurement. ``trusted`` is false if the earlier
-    looks' rows cannot be told from the new ones. ``vanished`` is the share of the last look's
-    measurements that have left the data, in the arm that lost the least.
+    looks' rows cannot be told from the new ones.
     """
 
     seen: pd.DataFrame
@@ -72,7 +71,12 @@ class Reconciled:
     entry: Entry
     notes: list[Note]
     trusted: bool
-    vanished: float
+
+    def vanished(self, arm: str) -> float:
+        """The share of the last look's measurements that have gone, in the arm that lost least."""
+        before, now = self.looks[-2:]
+        lost = ~np.isin(self.visits[before], self.visits[now], kind="table")
+        return float(pd.Series(lost).groupby(self.seen[arm].array.codes[before]).mean().min())
 
 
 def fingerprint(frame: pd.DataFrame) -> str:
@@ -147,15 +151,11 @@ def reconcile(entries: Sequence[Entry], data: Clean) -> Reconciled:
     digests = _digests(hashes, np.sort(current), _groups(subject[np.sort(current)]))
     absent = np.delete(np.arange(old), current[~new])
     entry = Entry(seen.iloc[old:].copy(), absent, digests)
-    notes, vanished = [], 0.0
+    notes = []
     if entries:
-        lost = ~np.isin(visits[looks[-1]], visits[current], kind="table")
-        vanished = float(
-            pd.Series(lost).groupby(seen[roles.arm].array.codes[looks[-1]]).mean().min()
-        )
         notes = _row_changes(seen, roles, looks[-1], current, visits)
         notes += _value_changes(seen, roles, looks[-1], entries[-1].digests, hashes, subject)
-    return Reconciled(seen, [*looks, current], visits, entry, notes, identified, vanished)
+    return Reconciled(seen, [*looks, current], visits, entry, notes, identified)
 
 
 def _check_arms_kept(both: pd.DataFrame, roles: Roles) -> None:

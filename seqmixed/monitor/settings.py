@@ -123,6 +123,12 @@ class PlanSettings:
         return self.inference in ("robust", "score")
 
     @property
+    def tests_the_estimate(self) -> bool:
+        """Whether a statistic is the estimate from all the data, over its standard error."""
+        on_new_data = self.statistic == "increment" or self.procedure == "combination"
+        return not (on_new_data or self.contrasts == "omnibus" or self.inference == "score")
+
+    @property
     def independent_increments(self) -> bool:
         """Whether what a look adds to an estimate is independent of the earlier looks'."""
         return not self.robust

@@ -68,9 +68,7 @@ def with_ratios(table: Table, plan: Plan) -> Table:
 def on_effect_scale(expected: ExpectedLooks, deviates: Array) -> Array:
     """Looks by contrasts: the estimates whose statistics have these normal deviates of benefit."""
     plan = expected.plan
-    combined = plan.procedure == "combination"
-    own_statistic = plan.statistic != "cumulative" or plan.inference == "score"
-    if expected.family.omnibus or own_statistic or combined:
+    if not plan.tests_the_estimate:
         return np.full(expected.se.shape, np.nan)
     finite = np.where(np.isfinite(deviates), deviates, np.nan)
     statistics = t_of_z(finite[:, None], expected.contrast_df)

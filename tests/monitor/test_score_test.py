@@ -155,7 +155,7 @@ def test_a_small_design_says_which_test_to_trust():
 
 
 def test_unequal_arms_keep_each_sides_level_but_have_no_design():
-    """Without the allowance for skewness, one side has 4% and the other 1.5%."""
+    """Without the allowance for skewness, one side would err too often."""
     scenario = Scenario(means={"c": 2, "a": 2}, subjects={"c": 75, "a": 25}, dispersion=0.5)
     for better in ("higher", "lower"):
         plan = Plan(RATES, control="c", inference="score", sides=1, alpha=0.025, better=better)

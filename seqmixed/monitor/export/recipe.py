@@ -8,7 +8,7 @@ from seqmixed.errors import SeqmixedError, check_choice, check_flag, check_numbe
 from seqmixed.model.columns import fold, label
 from seqmixed.model.frame import Roles
 from seqmixed.monitor.export.conditions import Condition
-from seqmixed.monitor.export.recode import Codes, check_codes, in_words
+from seqmixed.monitor.export.recode import Codes, check_codes, fills_blanks, in_words
 from seqmixed.monitor.export.values import Value, check_values
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
@@ -170,7 +170,7 @@ class Recipe:
                     f"data.recode takes the outcome or a covariate ({listing(map(repr, usable))}), "
                     f"not {name!r}."
                 )
-            if codes.get("", "") == "":
+            if not fills_blanks(codes):
                 continue
             if self.wide and _common([name], self.measured(roles)):
                 raise SeqmixedError(

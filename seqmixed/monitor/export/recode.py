@@ -35,6 +35,11 @@ def check_codes(name: str, given: Any) -> Codes:
     return codes
 
 
+def fills_blanks(codes: Codes) -> bool:
+    """Whether the table gives a blank a number."""
+    return codes.get("", "") != ""
+
+
 def in_words(name: str, codes: Codes) -> str:
     """What the table does, as in "AVALC read as 1 for 'Y', 0 for 'N'"."""
     pairs = [f"{label(number) or 'missing'} for {shown(value)}" for value, number in codes.items()]
@@ -47,7 +52,7 @@ def recode(rows: Rows, name: str, codes: Codes) -> None:
     position, blank = position_among(column, list(codes)), is_blank(column)
     numerals = [float(value) if value.isdecimal() else value for value in codes]  # 1 may be "1.0"
     position = np.where(position < 0, position_among(column, numerals), position)
-    if codes.get("", "") != "":  # a mark such as NA must not get the number of a blank
+    if fills_blanks(codes):  # a mark such as NA must not get the number of a blank
         _check_marks_were_kept(rows, name)
         blank = blank & (column.isna() | (column.astype(str).str.strip() == "")).to_numpy()
         position = np.where(~blank & (position == list(codes).index("")), -1, position)
