@@ -19,8 +19,8 @@ def read_visit_labels(column: pd.Series, declared: Sequence[str], ordered: bool)
     labels = as_labels(column)
     if not declared and isinstance(column.dtype, pd.CategoricalDtype):
         declared = [label(level) for level in column.cat.categories]  # the unused ones too
-        if declared == sorted(declared) and _are_numbered(by_number := _by_number(declared)):
-            declared = by_number  # nobody means "Week 12" to come before "Week 2"
+        if not column.cat.ordered and declared == sorted(declared):
+            declared = _not_alphabetical(str(column.name), declared, ordered)
     elif not declared and ordered:
         _check_numbered(str(column.name), list(labels.categories))
     spelling = {fold(visit): visit for visit in reversed(declared or labels.categories)}
@@ -36,8 +36,14 @@ def read_visit_labels(column: pd.Series, declared: Sequence[str], ordered: bool)
     return pd.Categorical.from_codes(codes[labels.codes], pd.Index(order, dtype=object))
 
 
-def _by_number(labels: Sequence[str]) -> list[str]:
-    return list(as_written(pd.Series(labels, dtype=object)).categories)
+def _not_alphabetical(name: str, labels: Sequence[str], ordered: bool) -> Sequence[str]:
+    """Nobody means "Week 12" to come before "Week 2". But "Day -14" does come before "Day -7"."""
+    by_number = list(as_written(pd.Series(labels, dtype=object)).categories)
+    if by_number == labels or any(re.search(r"(^|\s)-\d", text) for text in labels):
+        return labels
+    if ordered:
+        _check_numbered(name, by_number)
+    return by_number if _are_numbered(by_number) else labels
 
 
 def _are_numbered(labels: Sequence[str]) -> bool:
@@ -51,7 +57,7 @@ def _check_numbered(name: str, labels: list[str]) -> None:
         raise SeqmixedError(
             f"The model depends on the order of the visits, and the labels in {name!r} do not "
             f"show it: {listing(map(repr, labels), 12)}. List them in order as the model's visits, "
-            "or make the column a pandas Categorical with its categories in order."
+            "or make the column an ordered pandas Categorical."
         )
 
 

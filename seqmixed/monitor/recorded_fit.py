@@ -23,7 +23,7 @@ def last_rows(model: Model, looks: Sequence[Look]) -> Clean:
     frame = stack([entry.added for entry in entries]).drop(index=entries[-1].absent)
     if model.labelled:
         frame[model.time] = frame[model.time].cat.set_categories(
-            looks[-1].components["visit_labels"]
+            looks[-1].components["visit_labels"], ordered=True
         )
     outcomes = dict.fromkeys(model.roles().outcomes, 1.0)
     return model.read(frame.assign(**outcomes), looks[-1].arms)

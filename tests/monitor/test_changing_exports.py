@@ -226,7 +226,10 @@ def test_a_constrained_baseline_needs_the_order_of_its_labels():
     names = ("Zero hour", "Week 8", "Week 12")
     with pytest.raises(SeqmixedError, match="List them in order"):
         CLDA.fit(labelled(visits(), names))
-    assert "baseline-visit" in kinds(CLDA.fit(labelled(visits(), names).astype({"t": "category"})))
+    with pytest.raises(SeqmixedError, match="List them in order"):
+        CLDA.fit(labelled(visits(), names).astype({"t": "category"}))
+    misordered = pd.CategoricalDtype(sorted(names), ordered=True)
+    assert "baseline-visit" in kinds(CLDA.fit(labelled(visits(), names).astype({"t": misordered})))
     listed = Model.from_template("clda", outcome="y", **COLUMNS, compare_at="Week 12", visits=names)
     assert_allclose(
         listed.fit(labelled(visits(), names)).effects, CLDA.fit(labelled(visits())).effects
@@ -237,6 +240,20 @@ def test_an_alphabetical_categorical_does_not_reorder_numbered_visits():
     rows = labelled(visits(), ("Week 4", "Week 8", "Week 12")).sample(frac=0.8, random_state=1)
     model = Model(BY_VISIT, **COLUMNS, covariance="ar1", compare_at="Week 12")
     assert_allclose(model.fit(rows.astype({"t": "category"})).effects, model.fit(rows).effects)
+
+
+def test_a_categorical_whose_order_is_in_doubt_is_refused_and_an_ordered_one_stands():
+    def effects(names, kind):
+        model = Model(BY_VISIT, **COLUMNS, covariance="ar1", compare_at=names[-1])
+        rows = labelled(visits(), names).sample(frac=0.8, random_state=1)
+        return model.fit(rows.astype({"t": kind})).effects
+
+    expected, mixed = effects(("Week 4", "Week 8", "Week 12"), str), ("Day 1", "Week 2", "Week 12")
+    with pytest.raises(SeqmixedError, match="an ordered pandas Categorical"):
+        effects(mixed, "category")
+    for names in (mixed, ("10 before", "5 before", "7 before")):
+        assert_allclose(effects(names, pd.CategoricalDtype(names, ordered=True)), expected, 1e-6)
+    assert_allclose(effects(("Day -14", "Day -7", "Day 1"), "category"), expected, 1e-6)
 
 
 def test_a_respelt_covariate_leaves_a_combination_test_as_it_is():
@@ -263,10 +280,11 @@ def test_a_first_look_with_exposure_ends_the_trial_only_if_it_is_flagged():
     assert trial.look(rows, final=True).final
 
 
-def test_a_mark_among_numeric_flags_is_not_recoded_as_a_blank(tmp_path):
-    rows = pd.DataFrame({"arm": ["c"] * 20 + ["a"] * 20, "y": ["1.0", "", "", "NA"] * 10})
+@pytest.mark.parametrize(("cell", "key"), [("1.0", "1"), ("0.50", "0.5")])
+def test_a_mark_among_numeric_flags_is_not_recoded_as_a_blank(cell, key, tmp_path):
+    rows = pd.DataFrame({"arm": ["c"] * 20 + ["a"] * 20, "y": [cell, "", "", "NA"] * 10})
     rows.to_csv(path := tmp_path / "flags.csv", index=False)
-    recipe = {"recode": {"y": {"1": 1, "": 0, "NA": ""}}}
+    recipe = {"recode": {"y": {key: 1, "": 0, "NA": ""}}}
     plan = Plan(Model("y ~ arm", "arm", family="binomial"), control="c", data=recipe)
     with pytest.raises(SeqmixedError, match="labels="):
         Trial(plan).look(read_table(path), final=True)

@@ -110,7 +110,7 @@ def spell_visits(rows: Rows, name: str, before: Sequence[str]) -> None:
         return
     spelt = column.astype(object).map(lambda own: changes.get(own, own))
     order = list(dict.fromkeys(changes.get(own, own) for own in written))
-    rows.put(name, pd.Categorical(spelt, order) if declared else spelt)
+    rows.put(name, pd.Categorical(spelt, order, column.cat.ordered) if declared else spelt)
     text = f"The visits {listing(map(repr, changes), 8)} are read as the last look wrote them."
     rows.notes.append(
         remark("visits-respelt", text, masked="Visits are spelt as at the last look.")

@@ -1,5 +1,6 @@
 """Read a column's values, such as "Y" and "N", as the numbers that the plan gives them."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -13,6 +14,7 @@ from seqmixed.monitor.export.values import check_value, existing, is_blank, posi
 from seqmixed.notes import remark
 from seqmixed.result import count
 
+_NUMERAL = re.compile(r"-?\d+(\.\d+)?")
 Codes: TypeAlias = dict[str, float | str]  # by value as it is written: a number, or "" for missing
 
 
@@ -50,7 +52,7 @@ def recode(rows: Rows, name: str, codes: Codes) -> None:
     """Replace a column by its numbers. A value that is not listed is refused; a blank may stay."""
     column = rows.column(name)
     position, blank = position_among(column, list(codes)), is_blank(column)
-    numerals = [float(value) if value.isdecimal() else value for value in codes]  # 1 may be "1.0"
+    numerals = [float(key) if _NUMERAL.fullmatch(key) else key for key in codes]  # 1 may be "1.0"
     position = np.where(position < 0, position_among(column, numerals), position)
     if fills_blanks(codes):  # a mark such as NA must not get the number of a blank
         _check_marks_were_kept(rows, name)
